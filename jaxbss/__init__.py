@@ -1,0 +1,1 @@
+"""Blind separation of multichannel audio in JAX."""

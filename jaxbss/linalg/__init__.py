@@ -1,0 +1,1 @@
+"""Numerics that every model shares."""
