@@ -1,0 +1,103 @@
+"""The linear assignment problem: pair rows with columns for the greatest total."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+_MAX_ENUMERATED = 4
+
+
+@jax.jit
+def best_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
+    """Give row `i` the column `order[i]`, so that the scores add up to the most.
+
+    The identity wins whenever nothing beats it. NaN counts as zero.
+    """
+    if scores.ndim < 2 or scores.shape[-1] != scores.shape[-2]:
+        raise ValueError(f"expected scores of shape (..., n, n), got {scores.shape}")
+    scores = _finite(jax.lax.stop_gradient(scores))
+    if scores.shape[-1] <= _MAX_ENUMERATED:
+        return _by_enumeration(scores)
+    return jnp.vectorize(_by_hungarian_method, signature="(n,n)->(n)")(scores)
+
+
+def _finite(scores: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Replace an infinity by just enough to outweigh the rest, which then still count."""
+    finite = jnp.where(jnp.isfinite(scores), scores, 0.0)
+    largest = jnp.abs(finite).max(axis=(-2, -1), keepdims=True)
+    enough = 2 * scores.shape[-1] * jnp.where(largest > 0, largest, 1)
+    return jnp.where(jnp.isinf(scores), jnp.sign(scores) * enough, finite)
+
+
+def _by_enumeration(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
+    n = scores.shape[-1]
+    orders = np.array(list(itertools.permutations(range(n))), np.int32)  # the identity is first
+    totals = sum(scores[..., row, orders[:, row]] for row in range(n))
+    return jnp.asarray(orders)[jnp.argmax(totals, axis=-1)]
+
+
+class _Matching(NamedTuple):
+    """A partial solution and its dual prices. Column n is a spare, where a new row enters."""
+
+    owner: Int32[Array, "n+1"]  # the row that holds each column, or -1
+    price: Float[Array, "n+1"]
+
+
+class _Search(NamedTuple):
+    """Dijkstra's search for the cheapest chain of swaps that ends at a free column."""
+
+    column: Int32[Array, ""]
+    distance: Float[Array, "n+1"]
+    previous: Int32[Array, "n+1"]
+    settled: Bool[Array, "n+1"]
+
+
+def _by_hungarian_method(scores: Float[Array, "n n"]) -> Int32[Array, " n"]:
+    n = len(scores)
+    cost = jnp.pad(-scores, ((0, 0), (0, 1)))
+    rows = jnp.arange(n, dtype=jnp.int32)
+    empty = _Matching(jnp.full(n + 1, -1, jnp.int32), jnp.zeros(n + 1, cost.dtype))
+    matching, _ = jax.lax.scan(lambda found, row: (_add_row(found, row, cost), None), empty, rows)
+    order = jnp.argsort(matching.owner[:n]).astype(jnp.int32)
+    gain = (scores[rows, order] - jnp.diagonal(scores)).sum()
+    return jnp.where(gain > 0, order, rows)
+
+
+def _add_row(matching: _Matching, row: Int32[Array, ""], cost: Float[Array, "n n+1"]) -> _Matching:
+    spare = len(cost)
+    columns = jnp.arange(spare + 1, dtype=jnp.int32)
+    owner = matching.owner.at[spare].set(row)
+
+    def settle_nearest(search: _Search) -> _Search:
+        settled = search.settled | (columns == search.column)
+        reduced = cost[owner[search.column]] - matching.price
+        detour = search.distance[search.column] + reduced - reduced[search.column]
+        shorter = ~settled & (detour < search.distance)
+        distance = jnp.where(shorter, detour, search.distance)
+        # The cap keeps an open column ahead of the settled ones even if a sum overflowed.
+        capped = jnp.fmin(distance, jnp.finfo(distance.dtype).max)
+        nearest = jnp.argmin(jnp.where(settled, jnp.inf, capped)).astype(jnp.int32)
+        previous = jnp.where(shorter, search.column, search.previous)
+        return _Search(nearest, distance, previous, settled)
+
+    start = _Search(
+        column=jnp.int32(spare),
+        distance=jnp.full_like(matching.price, jnp.inf).at[spare].set(0),
+        previous=jnp.full_like(columns, spare),
+        settled=jnp.zeros(spare + 1, bool),
+    )
+    end, distance, previous, settled = jax.lax.while_loop(
+        lambda search: owner[search.column] >= 0, settle_nearest, start
+    )
+
+    def hand_over(walk: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, owner = walk
+        return previous[column], owner.at[column].set(owner[previous[column]])
+
+    _, owner = jax.lax.while_loop(lambda walk: walk[0] != spare, hand_over, (end, owner))
+    price = matching.price + jnp.where(settled, distance - distance[end], 0)
+    return _Matching(owner, price.at[spare].set(0))

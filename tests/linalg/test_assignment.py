@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+
+from jaxbss.linalg.assignment import best_order
+
+BATCH = (2, 100)
+
+
+def draw(n):
+    return np.random.default_rng(n).normal(size=(*BATCH, n, n)).astype(np.float32)
+
+
+@pytest.mark.parametrize("n", [1, 2, 4, 5, 12])
+@pytest.mark.parametrize("with_ties", [False, True])
+def test_total_equals_scipys(n, with_ties):
+    scores = draw(n).round() if with_ties else draw(n)
+    orders = best_order(scores)
+    assert orders.dtype == np.int32
+    for matrix, order in zip(scores.reshape(-1, n, n), np.reshape(orders, (-1, n)), strict=True):
+        best = matrix[linear_sum_assignment(matrix, maximize=True)].sum()
+        assert sorted(order) == list(range(n))
+        assert matrix[range(n), order].sum() == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize("n", [4, 5])
+@pytest.mark.parametrize("value", [0, 0.1, np.nan, np.inf, -np.inf, 3e38])
+def test_equal_scores_give_the_identity(n, value):
+    assert (
+        best_order(np.full((*BATCH, n, n), value, np.float32)) == np.arange(n)[None, None]
+    ).all()
+
+
+@pytest.mark.parametrize("n", [4, 5])
+def test_an_infinite_score_leaves_the_others_their_say(n):
+    scores = draw(n)
+    scores[..., 0, 1] = 100
+    assert (best_order(np.where(scores == 100, np.inf, scores)) == best_order(scores)).all()
+
+
+def test_sums_that_overflow_still_give_a_permutation():
+    orders = best_order(np.sign(draw(5)) * np.float32(3e38))
+    assert (np.sort(orders) == np.arange(5)).all()
+
+
+def test_a_gradient_passes_around_it():
+    scores = np.eye(5, dtype=np.float32)[::-1]
+    gradient = jax.grad(lambda s: s[np.arange(5), best_order(s)].sum())(scores)
+    np.testing.assert_array_equal(gradient, scores)
+
+
+def test_scores_must_be_square():
+    with pytest.raises(ValueError, match=r"\(2, 3\)"):
+        best_order(np.zeros((2, 3)))
