@@ -1,0 +1,1 @@
+"""Audio in and out: single files, long recordings, many recordings and the report."""
