@@ -1,0 +1,114 @@
+"""Independent tasks, run in this process, on local Dask workers or on a Dask cluster."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+LOOPBACK = "127.0.0.1"
+CONNECT_SECONDS = 10
+WAIT_FOR_WORKER_SECONDS = 120
+LOCAL_SETTINGS = {
+    "distributed.worker.multiprocessing-method": "spawn",
+    # Dask's default returns memory to the system so eagerly that array code slows down.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
+
+def run_tasks(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    on_error: Callable[[Item, Exception], Result] | None = None,
+) -> Iterator[tuple[Item, Result]]:
+    """Yield `(item, function(item))` for every item, in the order in which they finish.
+
+    Args:
+        function: On workers, it and the items must be picklable.
+        items: One per task.
+        jobs: The number of local worker processes; 1 runs the tasks in this process.
+        scheduler: The address of a running Dask scheduler, to use in place of local workers.
+        on_error: Gives the result of a task that raised, or that kept killing its workers.
+            Without it the error is raised. A task whose worker dies once is run again.
+    """
+    items = list(items)
+    if jobs < 1:
+        raise ValueError(f"--jobs must be 1 or more, got {jobs}.")
+    if jobs > 1 and scheduler is not None:
+        raise ValueError("Give --jobs or --scheduler, not both: a cluster has its own workers.")
+    with ExitStack() as stack:
+        finished: Iterable[tuple[Item, Callable[[], Result]]]
+        if items and (jobs > 1 or scheduler is not None):
+            client = _connect(stack, min(jobs, len(items)), scheduler)
+            finished = _run_on(client, function, items)
+        else:
+            finished = ((item, partial(function, item)) for item in items)
+        for item, get_result in finished:
+            try:
+                result = get_result()
+            except Exception as error:
+                if on_error is None:
+                    raise
+                result = on_error(item, error)
+            yield item, result
+
+
+def _connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client":
+    try:
+        import dask
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise ValueError(
+            "--jobs and --scheduler need Dask. Install it with: pip install distributed"
+        ) from None
+    if scheduler is not None:
+        try:
+            client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"No Dask scheduler answers at {scheduler} ({error}). "
+                "Start one with `dask scheduler`, and give the address that it prints."
+            ) from None
+        return stack.enter_context(client)
+    stack.enter_context(dask.config.set(LOCAL_SETTINGS))
+    cluster = LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        memory_limit=0,
+        host=LOOPBACK,
+        # Even with no dashboard, the scheduler serves a few status pages.
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+        silence_logs=logging.CRITICAL + 1,
+    )
+    return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+
+
+def _run_on(
+    client: "Client", function: Callable[[Item], Result], items: list[Item]
+) -> Iterator[tuple[Item, Callable[[], Result]]]:
+    from distributed import as_completed
+
+    # Bound first, or Dask would search the items for tasks of its own and rebuild them.
+    pending = {client.submit(_call, partial(function, item), pure=False): item for item in items}
+    try:
+        client.wait_for_workers(1, timeout=WAIT_FOR_WORKER_SECONDS)
+    except TimeoutError:
+        raise ValueError(
+            "The Dask scheduler has no workers. Start some with `dask worker ADDRESS`."
+        ) from None
+    for future in as_completed(pending, loop=client.loop):
+        yield pending.pop(future), future.result
+
+
+def _call(task: Callable[[], Result]) -> Result:
+    return task()
