@@ -1,0 +1,163 @@
+"""A spatial model and a source model, joined into one algorithm."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from jaxbss.bound import Bound
+from jaxbss.linalg import small
+from jaxbss.linalg.numerics import zero_unless_finite
+from jaxbss.options import require_channels
+from jaxbss.pytree import pytree, static
+from jaxbss.source.model import SourceModel
+from jaxbss.source.nmf import NMF
+from jaxbss.spatial.demixing import Demixing
+from jaxbss.spatial.model import Images, SpatialModel
+from jaxbss.spatial.whitening import Spectrogram, Whitening, fit_whitening, prepare
+
+
+class State(NamedTuple):
+    """An algorithm's state: an immutable pytree, with nothing of a spectrogram's size in it.
+
+    Its arrays are in the algorithm's own coordinates, and their layout is not public. Read it
+    with `Algorithm.images`, `Algorithm.filters` and `Algorithm.factors`.
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
+        >>> isinstance(jaxbss.auxiva().init(X, jax.random.key(0)), jaxbss.State)
+        True
+    """
+
+    whitening: Whitening
+    spatial: Any
+    source: Any
+
+
+@pytree
+class Algorithm:
+    """An immutable pytree of options, made by a recipe such as `m_ilrma`.
+
+    Its methods are pure and compiled. `X` is always one mixture's complex spectrogram,
+    (channels, bins, frames); `jax.vmap` makes the batch.
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
+        >>> algo = jaxbss.auxiva()
+        >>> state = algo.step(algo.init(X, jax.random.key(0)), X)
+        >>> algo.images(state, X).shape[:3]
+        (2, 2, 513)
+    """
+
+    spatial: SpatialModel
+    source: SourceModel
+    name: str = static()
+    n_sources: int | None = static()
+    start: Callable[[Bound, PRNGKeyArray], tuple[Any, Any]] = static()
+
+    @jax.jit
+    def init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
+        """The first state."""
+        whitening = fit_whitening(_checked(X))
+        return State(whitening, *self.start(self._bind(whitening, X), key))
+
+    @jax.jit
+    def init_from(
+        self, previous: "Algorithm", state: State, X: Spectrogram, key: PRNGKeyArray
+    ) -> State:
+        """A first state that carries on from `state`, which belongs to the method `previous`.
+
+        What the two methods share is kept as it is. The rest is fitted to the sources so far.
+        """
+        new, old = (algo._bind(state.whitening, X) for algo in (self, previous))
+        return State(state.whitening, *new.take_over(old, (state.spatial, state.source), key))
+
+    @jax.jit
+    def step(self, state: State, X: Spectrogram) -> State:
+        """One iteration."""
+        models = self._bind(state.whitening, X).step((state.spatial, state.source))
+        return State(state.whitening, *models)
+
+    @jax.jit
+    def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
+        """The objective that `step` lowers, for the mixture scaled to unit power."""
+        return self._bind(state.whitening, X).loss((state.spatial, state.source))
+
+    @jax.jit
+    def images(
+        self, state: State, X: Spectrogram, mics: Sequence[int] | Int[Array, " mics"] | None = None
+    ) -> Images:
+        """Each source as each microphone hears it: (sources, channels, bins, frames).
+
+        They add up to `X`. Give `mics`, such as `[0]`, to compute only those channels.
+        """
+        bound = self._bind(state.whitening, X)
+        rows = state.whitening.inverse[slice(None) if mics is None else jnp.asarray(mics)]
+        images = bound.images((state.spatial, state.source), rows)
+        return small.scaled(images, state.whitening.level)
+
+    @jax.jit
+    def filters(
+        self, state: State, X: Spectrogram, ref_mic: int = 0
+    ) -> Complex[Array, "sources channels bins"]:
+        """A demixing method's filters W, (sources, channels, bins).
+
+        `einsum("nmf,mft->nft", W, X)` gives the sources as `ref_mic` hears them.
+        """
+        if not isinstance(self.spatial, Demixing):
+            raise ValueError(
+                f"{self.name} filters each frame differently, so it has no demixing filters: "
+                "use images, or a demixing method such as m_ilrma"
+            )
+        bound = self._bind(state.whitening, X)
+        filters = bound.filters(state.spatial, state.whitening.inverse[ref_mic][None])[:, 0]
+        return small.matmul(filters, state.whitening.matrix)
+
+    @jax.jit
+    def factors(
+        self, state: State, ref_mic: int = 0
+    ) -> tuple[Float[Array, "sources bins bases"], Float[Array, "sources bases frames"]]:
+        """An NMF method's basis (sources, bins, bases) and activation (sources, bases, frames).
+
+        Their product models each source's |STFT| ** domain at `ref_mic`, in the input's scale; the
+        domain is 2 unless the recipe sets it. A demixing method has one pair per channel.
+        """
+        if not isinstance(self.source, NMF):
+            raise ValueError(f"{self.name} has no NMF factors: use an NMF method such as m_ilrma")
+        gain = self.spatial.gains(state.spatial, state.whitening.inverse[ref_mic][None])
+        scale = (jnp.sqrt(gain) * state.whitening.level) ** self.source.likelihood.domain
+        return (state.source.basis * scale).swapaxes(1, 2), state.source.activation
+
+    def _bind(self, whitening: Whitening, X: Spectrogram) -> Bound:
+        X = _checked(X)
+        if X.shape[:2] != whitening.matrix.shape[1:] or X.dtype != whitening.matrix.dtype:
+            raise ValueError(
+                f"the state is for {whitening.matrix.dtype} with (channels, bins) = "
+                f"{whitening.matrix.shape[1:]}, but got {X.dtype} {X.shape}"
+            )
+
+        def typed(leaf: Any) -> Any:
+            is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return jnp.asarray(leaf, X.real.dtype) if is_real else leaf
+
+        source, n_sources = jax.tree.map(typed, self.source), self.n_sources or len(X)
+        return Bound(self.spatial, source, n_sources, whitening, prepare(whitening, X), X)
+
+
+def _checked(X: Spectrogram) -> Spectrogram:
+    if not jnp.iscomplexobj(X):
+        raise ValueError(
+            f"expected a complex spectrogram from jaxbss.stft, but got {X.dtype}: "
+            "magnitudes and waveforms lack the phases that separation needs"
+        )
+    if X.ndim == 2:
+        require_channels(1)
+    if X.ndim != 3 or 0 in X.shape or len(X) > max(min(X.shape[1:]), 8):
+        raise ValueError(
+            f"expected (channels, bins, frames), but got {X.shape}: "
+            "transpose it, or use jax.vmap for a batch"
+        )
+    require_channels(len(X))
+    return zero_unless_finite(X)

@@ -1,0 +1,80 @@
+"""Checks of a recording's shape and values, which need only NumPy."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbss.options import require_channels
+
+DEAD_CHANNEL = 1e-9  # of the loudest channel's power
+SECOND_SIGNAL = 1e-8  # of the first's power: below it, the channels hold one signal
+BLOCK = 2**16  # samples converted to float64 at a time
+
+
+class SeparationWarning(UserWarning):
+    """A recording was separated, but something in it limits the result.
+
+    Example:
+        >>> warnings.simplefilter("error", jaxbss.SeparationWarning)
+    """
+
+
+class ChannelReport(NamedTuple):
+    silent: bool
+    dead: tuple[int, ...]
+    one_signal: bool  # the channels are multiples of one another
+
+
+def require_waveform(x: Any) -> None:
+    """Refuse all but real (channels, samples), from the shape and type alone."""
+    if np.issubdtype(x.dtype, np.complexfloating) or x.dtype.kind in "bOSUMm":
+        raise ValueError(f"expected real samples (channels, samples), but got {x.dtype}")
+    if x.ndim == 1:
+        require_channels(1)
+    if x.ndim != 2:
+        raise ValueError(
+            f"expected (channels, samples), but got {x.shape}: "
+            "for several recordings use jaxbss.separate_batch or jax.vmap"
+        )
+    if x.shape[0] > max(x.shape[1], 8) and x.shape[1] > 0:
+        if x.shape[1] == 1:
+            require_channels(1)
+        raise ValueError(f"expected (channels, samples), but got {x.shape}: transpose it, as x.T")
+
+
+def require_finite(x: Float[np.ndarray, "channels samples"]) -> None:
+    bad = ~np.isfinite(x)
+    if bad.any():
+        sample = int(bad.any(0).argmax())
+        channel = int(bad[:, sample].argmax())
+        raise ValueError(
+            f"sample {sample} of channel {channel} is {x[channel, sample]} "
+            f"({bad.sum()} such in all): repair them, for example with numpy.nan_to_num"
+        )
+
+
+def inspect_channels(x: Float[np.ndarray, "channels samples"]) -> ChannelReport:
+    mean = x.mean(1, keepdims=True, dtype=np.float64)
+    blocks = (x[:, start : start + BLOCK] - mean for start in range(0, x.shape[1], BLOCK))
+    return inspect_covariance(sum((b @ b.T for b in blocks), np.zeros((len(x), len(x)))))
+
+
+def inspect_covariance(covariance: Float[np.ndarray, "channels channels"]) -> ChannelReport:
+    """The report for channels of this covariance, means removed."""
+    power = np.diag(covariance)
+    if not power.max() > 0:
+        return ChannelReport(silent=True, dead=(), one_signal=False)
+    live = power > DEAD_CHANNEL * power.max()
+    values = np.linalg.eigvalsh(covariance[live][:, live])
+    scale = np.sqrt(power[live])
+    correlations = np.linalg.eigvalsh(covariance[live][:, live] / np.outer(scale, scale))
+    one_signal = len(values) < 2 or (
+        correlations[-2] < SECOND_SIGNAL * correlations[-1] or values[-2] < 1e-11 * values[-1]
+    )
+    return ChannelReport(False, tuple(np.flatnonzero(~live).tolist()), bool(one_signal))
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SeparationWarning, stacklevel=4)

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused, before anything large is allocated."""
+
+MAX_CHANNELS = 32
+MAX_SOURCES = 32
+MAX_FRAME = 2**17  # samples
+MIN_FRAME = 16
+MAX_BASES = 512
+MAX_ITERATIONS = 100_000
+MAX_MEMORY = 16 * 2**30  # bytes of working memory for one recording, as estimated
+MAX_DOMAIN = 10.0  # past it, σ^domain leaves float32's range
+MAX_SAMPLE_RATE = 768_000  # hertz

@@ -1,0 +1,75 @@
+"""Every floor of the library, scaled to the floating-point type, and exact products."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def power_floor(like: Array) -> float:
+    """The least variance of a model whose data has unit power: 1e-8 in float32."""
+    return epsilon(like) / 12
+
+
+def loading(like: Array) -> float:
+    """The share of a matrix's trace that, added to its diagonal, outweighs its rounding."""
+    return 16 * epsilon(like)
+
+
+def tiny(like: Array) -> float:
+    """A guard for divisions. Its cube is in range, so their derivatives stay finite."""
+    return float(jnp.finfo(like.dtype).tiny) ** (1 / 3)
+
+
+def ratio(numerator: Float[Array, "*a"], denominator: Float[Array, "*a"]) -> Float[Array, "*a"]:
+    """A multiplicative step's ratio. The guard only moves it towards 1, so it still descends."""
+    guard = tiny(numerator)
+    return (numerator + guard) / (denominator + guard)
+
+
+def share(parts: Float[Array, "parts *a"]) -> Float[Array, "parts *a"]:
+    """Nonnegative parts scaled to add up to 1; equal shares where all are zero."""
+    parts = parts + tiny(parts)
+    return parts / total(parts)[None]
+
+
+def unit(vectors: Float[Array, "*a n"]) -> Float[Array, "*a n"]:
+    """Vectors scaled to length 1; zero stays zero."""
+    return vectors * jax.lax.rsqrt((vectors**2).sum(-1, keepdims=True) + tiny(vectors))
+
+
+def abs2(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
+    """|z|², with no square root to slow it or to spoil its derivative at zero."""
+    return z.real**2 + z.imag**2
+
+
+def magnitude(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
+    """|z|, with a finite derivative at zero."""
+    return jnp.sqrt(abs2(z) + tiny(z))
+
+
+def peak(z: Inexact[Array, "*a"]) -> Float[Array, ""]:
+    """A scale to divide by before squaring; 1 for silence. Callers' results do not depend on it."""
+    largest = jnp.maximum(abs(z.real), abs(z.imag)).max()
+    return jax.lax.stop_gradient(jnp.where(largest > jnp.finfo(z.dtype).tiny, largest, 1))
+
+
+def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
+    """One bad value silences its whole mixture: traced code has no way to refuse it."""
+    return jnp.where(jnp.isfinite(z).all(), z, 0)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum over a short axis, written out so that it fuses with what makes the terms."""
+    return reduce(jnp.add, terms)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at full precision, which accelerators do not give by default."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)

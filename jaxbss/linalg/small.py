@@ -1,0 +1,85 @@
+"""Small complex matrices, many at once.
+
+The matrix axes come just before one long axis (bins or frames), so every formula vectorises
+along it. LAPACK, called once per matrix, is several times slower.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from jaxbss.linalg.numerics import abs2, total
+
+
+def identity(like: Inexact[Array, "*batch m m long"]) -> Inexact[Array, "*batch m m long"]:
+    return jnp.broadcast_to(jnp.eye(like.shape[-2], dtype=like.dtype)[:, :, None], like.shape)
+
+
+def adjoint(a: Inexact[Array, "*batch m n long"]) -> Inexact[Array, "*batch n m long"]:
+    return a.swapaxes(-3, -2).conj()
+
+
+def matmul(
+    a: Inexact[Array, "*batch m k long"], b: Inexact[Array, "*batch k n long"]
+) -> Inexact[Array, "*batch m n long"]:
+    return total(a[..., :, k, None, :] * b[..., None, k, :, :] for k in range(a.shape[-2]))
+
+
+def matvec(
+    a: Inexact[Array, "*batch m k long"], v: Inexact[Array, "*batch k long"]
+) -> Inexact[Array, "*batch m long"]:
+    return matmul(a, v[..., None, :])[..., 0, :]
+
+
+def inner(
+    u: Inexact[Array, "*batch m long"], v: Inexact[Array, "*batch m long"]
+) -> Inexact[Array, "*batch long"]:
+    """uᴴv."""
+    return total(u[..., k, :].conj() * v[..., k, :] for k in range(u.shape[-2]))
+
+
+def apply(
+    filters: Complex[Array, "*outputs channels bins"], X: Complex[Array, "channels bins frames"]
+) -> Complex[Array, "*outputs bins frames"]:
+    """Filter every frame of a spectrogram."""
+    outputs = tuple(range(filters.ndim - 2))
+    return total(filters[..., m, :, None] * jnp.expand_dims(x, outputs) for m, x in enumerate(X))
+
+
+def scaled(z: Complex[Array, "*a"], factor: Float[Array, "*#a"]) -> Complex[Array, "*a"]:
+    """z times a real factor. Use it with a reciprocal: complex division is very slow."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
+def reciprocal(z: Complex[Array, "*a"]) -> Complex[Array, "*a"]:
+    return scaled(z.conj(), 1 / abs2(z))
+
+
+def inverse(
+    a: Complex[Array, "m m long"],
+) -> tuple[Complex[Array, "m m long"], Float[Array, " long"]]:
+    """The inverse and log |det|²."""
+    return _inverse_2x2(a) if len(a) == 2 else _gauss_jordan(a)
+
+
+def _inverse_2x2(a: Array) -> tuple[Array, Array]:
+    determinant = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    adjugate = jnp.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]])
+    return adjugate * reciprocal(determinant)[None, None], jnp.log(abs2(determinant))
+
+
+def _gauss_jordan(a: Array) -> tuple[Array, Array]:
+    size = len(a)
+    rows = jnp.arange(size, dtype=jnp.int32)[:, None]
+
+    def eliminate(table: Array, k: Array) -> tuple[Array, Array]:
+        best = jax.lax.argmax(jnp.where(rows >= k, abs2(table[:, k]), -1), 0, jnp.int32)
+        is_best = (rows == best[None])[:, None]
+        row = total(jnp.where(is_best, table, 0))
+        table = jnp.where(is_best, table[k][None], table)
+        pivot = row[k]
+        row = (row * reciprocal(pivot)[None])[None]
+        return jnp.where((rows == k)[:, None], row, table - table[:, k][:, None] * row), pivot
+
+    table, pivots = jax.lax.scan(eliminate, jnp.concatenate([a, identity(a)], 1), rows[:, 0])
+    return table[:, size:], jnp.log(abs2(pivots)).sum(0)

@@ -1,0 +1,79 @@
+"""Eigenvectors, roots and geometric means, with derivatives that survive equal eigenvalues."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.linalg.hermitian import Packed, inverse, pack, trace, unpack
+from jaxbss.linalg.numerics import abs2, epsilon, tiny
+from jaxbss.linalg.small import adjoint, matmul, scaled
+
+Matrices = Complex[Array, "*batch m m long"]
+
+
+def congruence(outside: Matrices, inside: Packed) -> Packed:
+    """BABᴴ, for B outside and A inside."""
+    return pack(matmul(matmul(outside, unpack(inside)), adjoint(outside)))
+
+
+@jax.custom_jvp
+def eigh(a: Packed) -> tuple[Float[Array, "*batch m long"], Matrices]:
+    """Eigenvalues of semidefinite matrices, largest first, and eigenvectors as columns."""
+    return _eigh_2x2(a) if a.shape[-2] == 2 else _eigh_lapack(a)
+
+
+def _eigh_lapack(a: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(jnp.moveaxis(unpack(a), -1, -3), symmetrize_input=False)
+    return jnp.moveaxis(values[..., ::-1], -2, -1), jnp.moveaxis(vectors[..., ::-1], -3, -1)
+
+
+def _eigh_2x2(a: Array) -> tuple[Array, Array]:
+    size = trace(a) + tiny(a)
+    b = unpack(a / size[..., None, None, :])
+    half_gap, corner = (b[..., 0, 0, :] - b[..., 1, 1, :]).real / 2, b[..., 0, 1, :]
+    radius = jnp.sqrt(half_gap**2 + abs2(corner))
+    # Of the eigenvector's two forms, take the one that does not cancel.
+    major = radius + abs(half_gap) + tiny(a)
+    top = jnp.where(half_gap >= 0, major, corner)
+    bottom = jnp.where(half_gap >= 0, corner.conj(), major)
+    vectors = jnp.stack([jnp.stack([top, -bottom.conj()], -2), jnp.stack([bottom, top.conj()], -2)], -3)
+    values = trace(a)[..., None, :] / 2 + jnp.stack([radius * size, -radius * size], -2)
+    return values, scaled(vectors, jax.lax.rsqrt(major**2 + abs2(corner))[..., None, None, :])
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(*primals)
+    change = congruence(adjoint(vectors), *tangents)
+    size = values[..., :1, None, :] + tiny(values)
+    gaps = (values[..., None, :, :] - values[..., :, None, :]) / size
+    # Eigenvectors whose values differ by mere rounding are held still.
+    turn = scaled(unpack(change), gaps / (gaps**2 + epsilon(values)) / size)
+    stretch = jnp.stack([change[..., k, k, :] for k in range(values.shape[-2])], -2)
+    return (values, vectors), (stretch, matmul(vectors, turn))
+
+
+def _roots(a: Array) -> tuple[Array, Array, Array]:
+    values, vectors = eigh(a)
+    roots = jnp.sqrt(jnp.maximum(values, epsilon(a) ** 2 * values[..., :1, :] + tiny(a) ** 2))
+    return pack(matmul(scaled(vectors, roots[..., None, :, :]), adjoint(vectors))), roots, vectors
+
+
+@jax.custom_jvp
+def sqrtm(a: Packed) -> Packed:
+    """The positive root S of SS = A."""
+    return _roots(a)[0]
+
+
+@sqrtm.defjvp
+def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Implicit: S dS + dS S = dA, which is diagonal in the eigenbasis.
+    root, roots, vectors = _roots(*primals)
+    change = congruence(adjoint(vectors), *tangents)
+    return root, congruence(vectors, change / (roots[..., None, :, :] + roots[..., :, None, :]))
+
+
+def geometric_mean(b: Packed, c: Packed) -> Packed:
+    """B⁻¹ ♯ C: the positive solution G of GBG = C."""
+    root = sqrtm(b)
+    return congruence(unpack(inverse(root)[0]), sqrtm(congruence(unpack(root), c)))

@@ -1,0 +1,1 @@
+"""Source models: what the power of one source looks like."""

@@ -1,0 +1,122 @@
+"""How a source's power is distributed around its low-rank model R = σ^domain."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxbss.linalg.numerics import power_floor, tiny, total
+from jaxbss.linalg.planes import Planes
+from jaxbss.observation import Observation
+from jaxbss.pytree import pytree
+
+Plane = Float[Array, "bins frames"]
+
+
+@pytree
+class Gaussian:
+    """R is the variance. This is the one likelihood that every spatial model serves."""
+
+    domain: ClassVar[float] = 2.0
+
+    def floor(self, like: Array) -> ArrayLike:
+        return power_floor(like)
+
+    def step(self, ratio: Array) -> Array:
+        return jnp.sqrt(ratio)
+
+    def slopes(self, models: Planes, observed: Observation) -> tuple[Planes, Planes]:
+        return observed.slopes(models)
+
+    def variances(self, models: Planes, observed: Observation) -> Planes:
+        return models
+
+    def penalty(self, models: Planes, observed: Observation) -> ArrayLike:
+        return 0.0
+
+
+class _NonGaussian:
+    """A cost per point of `_misfit(q)` + log σ², where q = |y|²/σ²."""
+
+    domain: ArrayLike
+
+    def _misfit(self, q: Plane) -> Plane:
+        raise NotImplementedError
+
+    def _misfit_slope(self, q: Plane) -> Plane:
+        raise NotImplementedError
+
+    def _variance(self, scale: Plane, power: Plane) -> Plane:
+        return scale / self._misfit_slope(power / scale)
+
+    def _scales(self, models: Planes, observed: Observation) -> list[tuple[Plane, Plane]]:
+        """σ² and |y|² of each source."""
+        scales = (_power(model, 2 / self.domain) for model in models)
+        return list(zip(scales, observed.power, strict=True))
+
+    def floor(self, like: Array) -> ArrayLike:
+        """The floor on σ², as a value of R; raised where that would leave the type's range."""
+        return jnp.maximum(power_floor(like) ** (self.domain / 2), tiny(like) ** 2)
+
+    def slopes(self, models: Planes, observed: Observation) -> tuple[Planes, Planes]:
+        b = [1 / model for model in models]
+        misfits = [power / scale for scale, power in self._scales(models, observed)]
+        return [q * self._misfit_slope(q) * w for q, w in zip(misfits, b, strict=True)], b
+
+    def variances(self, models: Planes, observed: Observation) -> Planes:
+        return [self._variance(*pair) for pair in self._scales(models, observed)]
+
+    def penalty(self, models: Planes, observed: Observation) -> ArrayLike:
+        def excess(scale: Plane, power: Plane) -> Array:
+            variance = self._variance(scale, power)
+            cost = self._misfit(power / scale) - power / variance + jnp.log(scale / variance)
+            return observed.support.sum(cost)
+
+        return total(excess(*pair) for pair in self._scales(models, observed))
+
+
+@pytree
+class StudentT(_NonGaussian):
+    nu: ArrayLike
+    domain: ArrayLike
+
+    def step(self, ratio: Array) -> Array:
+        return _power(ratio, self.domain / (self.domain + 2))
+
+    def _misfit(self, q: Plane) -> Plane:
+        return (1 + self.nu / 2) * jnp.log1p(2 * q / self.nu)
+
+    def _misfit_slope(self, q: Plane) -> Plane:
+        return (self.nu + 2) / (self.nu + 2 * q)
+
+
+@pytree
+class GeneralisedGaussian(_NonGaussian):
+    beta: ArrayLike
+    domain: ArrayLike
+
+    def step(self, ratio: Array) -> Array:
+        return _power(ratio, self.domain / (self.domain + self.beta))
+
+    def _misfit(self, q: Plane) -> Plane:
+        return _power(q + tiny(q), self.beta / 2)
+
+    def _misfit_slope(self, q: Plane) -> Plane:
+        return self.beta / 2 * _power(q + tiny(q), self.beta / 2 - 1)
+
+
+@pytree
+class SubGaussian(GeneralisedGaussian):
+    """β = 4. No variance majorises it, so the quartic demixing step gets σ² itself."""
+
+    def _variance(self, scale: Plane, power: Plane) -> Plane:
+        return scale
+
+
+def _power(base: Array, exponent: ArrayLike) -> Array:
+    """base ** exponent. On a CPU, exp and log are vectorised and pow is not."""
+    return jnp.exp(exponent * jnp.log(base))
+
+
+Likelihood = Gaussian | StudentT | GeneralisedGaussian

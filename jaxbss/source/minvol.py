@@ -1,0 +1,48 @@
+"""The minimum-volume prior: γ log det(WᵀW + ηI), with 0 ≤ H ≤ 1."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxbss.linalg import hermitian, small
+from jaxbss.linalg.cubic import positive_root
+from jaxbss.linalg.numerics import einsum, loading, tiny
+from jaxbss.linalg.planes import Planes
+from jaxbss.observation import Observation, Support
+from jaxbss.pytree import pytree
+
+Basis = Float[Array, "sources bases bins"]
+Weight = Float[Array, " sources"]
+
+
+@pytree
+class MinimumVolume:
+    gamma: ArrayLike
+    eta: ArrayLike
+
+    def weight(self, basis: Basis, models: Planes, observed: Observation) -> Weight:
+        """γ of each source: `gamma` times the first state's misfit over its log-volume."""
+        misfits = [p / model + tiny(p) for p, model in zip(observed.power, models, strict=True)]
+        misfit = jnp.stack([observed.support.sum(q - jnp.log(q) - 1) for q in misfits])
+        return self.gamma * misfit / jnp.maximum(1, abs(self._gram(basis, observed.support)[1]))
+
+    def penalty(self, basis: Basis, weight: Weight, support: Support) -> Float[Array, ""]:
+        return (weight * self._gram(basis, support)[1]).sum()
+
+    def step(self, basis: Basis, weight: Weight, a: Basis, b: Basis, support: Support) -> Basis:
+        """The factor on W that minimises the majoriser; `a` and `b` are aHᵀ and bHᵀ."""
+        inverse, _ = self._gram(basis, support)
+        weighted = 2 * weight[:, None, None] * support.bins[None, None] * basis
+        cubic = einsum("jkn,njf->nkf", abs(inverse), weighted)
+        pull = einsum("jkn,njf->nkf", jnp.maximum(-inverse, 0), weighted)
+        return positive_root(cubic, b + tiny(b) - 2 * pull, a + tiny(a))
+
+    def bound(self, activation: Array, weight: Weight) -> Float[Array, "sources bases frames"]:
+        """Without H ≤ 1, scale could move from W into H and undo the prior at no cost."""
+        return jnp.where(weight[:, None, None] > 0, jnp.minimum(activation, 1), activation)
+
+    def _gram(self, basis: Basis, support: Support) -> tuple[Array, Array]:
+        """(WᵀW + ηI)⁻¹, as (bases, bases, sources), and log det(WᵀW + ηI)."""
+        gram = einsum("njf,nkf->jkn", basis * support.bins[None, None], basis)
+        # The prior drives bases together, and η alone can be below the rounding of their products.
+        return hermitian.inverse(gram + small.identity(gram) * (self.eta + loading(gram) * gram))

@@ -1,0 +1,131 @@
+"""The low-rank source model R = WH, with or without the minimum-volume prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbss.linalg.numerics import einsum, ratio, tiny
+from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.random import uniform_rows
+from jaxbss.loop import iterate
+from jaxbss.observation import Observation, Support
+from jaxbss.pytree import pytree, static
+from jaxbss.source.likelihoods import Gaussian, Likelihood
+from jaxbss.source.minvol import MinimumVolume
+from jaxbss.source.model import SourceModel
+from jaxbss.source.snpa import snpa
+
+DEFAULT_BASES = 10
+UNDERDETERMINED_BASES = 30  # with too few microphones, the spectra must do more of the work
+FIT_STEPS = 20  # iterations that fit the factors to sources which are already apart
+SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would never move
+
+
+class NMFState(NamedTuple):
+    basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
+    activation: Float[Array, "sources bases frames"]  # zero in silent frames
+    weight: Float[Array, " sources"]  # the prior's γ; zero without a prior
+
+
+@pytree
+class NMF(SourceModel):
+    likelihood: Likelihood = Gaussian()
+    prior: MinimumVolume | None = None
+    n_basis: int | None = static(default=None)
+    start: str = static(default="random")
+
+    def init(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
+        return self._weighed(self._first_factors(observed, key), observed)
+
+    def resume(self, previous: Any, observed: Observation, key: PRNGKeyArray) -> NMFState:
+        state = self._first_factors(observed, key)
+        if isinstance(previous, NMFState) and previous.basis.shape == state.basis.shape:
+            state = previous
+        else:
+            plain = NMF(self.likelihood)
+            state, _ = iterate(lambda state: plain.update(state, observed), state, FIT_STEPS)
+        scale = state.activation.max(-1, keepdims=True) + tiny(state.activation)
+        state = state._replace(basis=state.basis * scale, activation=state.activation / scale)
+        return self._weighed(state, observed)
+
+    def carried_over(self, other: "NMF", state: NMFState) -> NMFState | None:
+        """Another NMF's state, if its factors are known to be in this one's domain."""
+        gaussian = isinstance(self.likelihood, Gaussian) and isinstance(other.likelihood, Gaussian)
+        return state if gaussian else None
+
+    def update(self, state: NMFState, observed: Observation) -> NMFState:
+        return self._update_activation(self._update_basis(state, observed), observed)
+
+    def variances(self, state: NMFState, observed: Observation) -> Planes:
+        return self.likelihood.variances(self._models(state, observed.support), observed)
+
+    def penalty(self, state: NMFState, observed: Observation) -> Float[Array, ""]:
+        penalty = self.likelihood.penalty(self._models(state, observed.support), observed)
+        if self.prior is not None:
+            penalty += self.prior.penalty(state.basis, state.weight, observed.support)
+        return jnp.asarray(penalty, state.basis.dtype)
+
+    def _update_basis(self, state: NMFState, observed: Observation) -> NMFState:
+        a, b = self._projected_slopes("kt,ft->kf", state.activation, state, observed)
+        if self.prior is None:
+            factor = self.likelihood.step(ratio(a, b))
+        else:
+            factor = self.prior.step(state.basis, state.weight, a, b, observed.support)
+        return state._replace(basis=jnp.maximum(state.basis * factor, tiny(factor)))
+
+    def _update_activation(self, state: NMFState, observed: Observation) -> NMFState:
+        support = observed.support
+        counted = state.basis * support.bins[None, None]
+        a, b = self._projected_slopes("kf,ft->kt", counted, state, observed)
+        activation = jnp.maximum(state.activation * self.likelihood.step(ratio(a, b)), tiny(a))
+        if self.prior is not None:
+            activation = self.prior.bound(activation, state.weight)
+        return state._replace(activation=activation * support.frames[None, None])
+
+    def _projected_slopes(
+        self, subscripts: str, factors: Array, state: NMFState, observed: Observation
+    ) -> list[Array]:
+        """The objective's two slopes, each multiplied into the other factor."""
+        return [
+            jnp.stack([einsum(subscripts, *pair) for pair in zip(factors, slope, strict=True)])
+            for slope in self.likelihood.slopes(self._models(state, observed.support), observed)
+        ]
+
+    def _models(self, state: NMFState, support: Support) -> Planes:
+        """WH plus a floor; 1 in silent frames, where it only has to be harmless."""
+        floor = jnp.where(support.frames > 0, self.likelihood.floor(state.basis), 1)[None]
+        pairs = zip(state.basis, state.activation, strict=True)
+        return [einsum("kf,kt->ft", *pair) + floor for pair in pairs]
+
+    def _first_factors(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
+        n_sources, support = len(observed.power), observed.support
+        n_basis = self.n_basis or (
+            UNDERDETERMINED_BASES if n_sources > observed.n_channels else DEFAULT_BASES
+        )
+        n_bins, dtype = len(support.bins), support.bins.dtype
+        draws = uniform_rows(key, (n_bins + len(support.frames), n_sources, n_basis), dtype)
+        basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [n_bins], -1)
+        if self.start == "snpa":
+            basis, activation = self._lifted_snpa(basis, activation, observed)
+        return NMFState(basis, activation * support.frames[None, None], jnp.zeros(n_sources, dtype))
+
+    def _lifted_snpa(
+        self, random_basis: Array, random_activation: Array, observed: Observation
+    ) -> tuple[Array, Array]:
+        n_basis, frames = random_basis.shape[1], observed.support.frames
+        power = jnp.stack(list(observed.power)) + tiny(frames)
+        scale = power.max((1, 2), keepdims=True)
+        exponent = self.likelihood.domain / 2
+        data = (power / scale) ** exponent * frames[None, None]
+        basis, activation = jax.vmap(lambda plane: snpa(plane, n_basis))(data)
+        basis += SNPA_LIFT * random_basis * data.sum(-1)[:, None] / frames.sum()
+        activation = (1 - SNPA_LIFT) * activation + SNPA_LIFT * random_activation
+        return jnp.maximum(basis * scale**exponent, tiny(basis)), activation
+
+    def _weighed(self, state: NMFState, observed: Observation) -> NMFState:
+        if self.prior is None:
+            return state._replace(weight=jnp.zeros_like(state.weight))
+        models = self._models(state, observed.support)
+        return state._replace(weight=self.prior.weight(state.basis, models, observed))

@@ -1,0 +1,114 @@
+"""One demixing matrix per bin: y = Dx, with as many outputs as channels."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.linalg import hermitian, small
+from jaxbss.linalg.numerics import abs2, loading, total
+from jaxbss.linalg.planes import PerSource, Planes, pooled_traces, traces, weighted_sums
+from jaxbss.loop import iterate
+from jaxbss.observation import Observation
+from jaxbss.options import require_determined
+from jaxbss.pytree import pytree, static
+from jaxbss.spatial.model import Images, Matrix, Rows
+from jaxbss.spatial.updates import UPDATES, ip
+from jaxbss.spatial.whitening import Mixture
+
+FIT_STEPS = 10
+IMAGE_FLOOR = 1e-3  # of the mixture's power at a point: how far given images are trusted
+
+
+class DemixingState(NamedTuple):
+    demixing: Complex[Array, "outputs channels bins"]
+
+
+@pytree
+class Demixing:
+    rule: str = static(default="ip")
+
+    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DemixingState:
+        require_determined(n_sources, len(axes))
+        return DemixingState(axes)
+
+    def from_images(self, images: Images, mixture: Mixture) -> tuple[DemixingState, Planes]:
+        n_sources, n_channels = images.shape[:2]
+        require_determined(n_sources, n_channels)
+        background = [jnp.ones_like(mixture.first_channel_power)] * (n_channels - n_sources)
+        demixing = fit_demixing([*image_power(images, mixture), *background], mixture)
+        return DemixingState(demixing), output_power(demixing, mixture)
+
+    def observe(self, state: DemixingState, mixture: Mixture, n_sources: int) -> Observation:
+        support, demixing = mixture.support, state.demixing
+        observed = Observation.of_power(output_power(demixing, mixture), support, len(demixing))
+        weights = (support.bins / support.bins.sum())[None, None, None]
+        pooled = pooled_traces(_row_products(demixing) * weights, mixture.products)
+        return observed._replace(frame_power=pooled)
+
+    def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
+        covariances = weighted_covariances([1 / variance for variance in variances], mixture)
+        return DemixingState(UPDATES[self.rule](state.demixing, covariances))
+
+    def loss(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
+        return demixing_loss(state.demixing, mixture, variances)
+
+    def gains(self, state: DemixingState, rows: Rows) -> Float[Array, "outputs microphones bins"]:
+        return abs2(steering(state.demixing, rows))
+
+
+@pytree
+class QuarticDemixing(Demixing):
+    """The step for sub-Gaussian sources, whose cost is (|y|²/σ²)²."""
+
+    def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
+        def misfits(demixing: Matrix) -> Planes:
+            return [p / v for p, v in zip(output_power(demixing, mixture), variances, strict=True)]
+
+        n_frames, d = mixture.support.frames.sum(), state.demixing.conj()
+        second = weighted_covariances([1 / variance for variance in variances], mixture)
+        pairs = zip(misfits(state.demixing), variances, strict=True)
+        fourth = weighted_covariances([q / variance for q, variance in pairs], mixture)
+        real, imag = hermitian.matvec(second, d.real, d.imag)
+        energy = (d.real * real + d.imag * imag).sum(1)[:, None, None]
+        covariances = second + (fourth / n_frames - hermitian.outer(real, imag)) / energy
+        demixing = ip(state.demixing, hermitian.loaded(covariances, loading(covariances)))
+        moments = jnp.stack([(q**2).sum(-1) for q in misfits(demixing)]) / n_frames
+        return DemixingState(small.scaled(demixing, (2 * moments[:, None]) ** -0.25))
+
+
+def output_power(demixing: Matrix, mixture: Mixture) -> Planes:
+    """|Dx|²."""
+    return traces(_row_products(demixing), mixture.products)
+
+
+def weighted_covariances(weights: Planes, mixture: Mixture) -> PerSource:
+    return weighted_sums(weights, mixture.products) / mixture.support.frames.sum()
+
+
+def demixing_loss(demixing: Matrix, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
+    pairs = zip(output_power(demixing, mixture), variances, strict=True)
+    cost = total(power / variance + jnp.log(variance) for power, variance in pairs)
+    return mixture.support.sum(cost - small.inverse(demixing)[1][:, None])
+
+
+def steering(demixing: Matrix, rows: Rows) -> Complex[Array, "outputs microphones bins"]:
+    """How each output reaches each microphone."""
+    return small.matmul(rows, small.inverse(demixing)[0]).swapaxes(0, 1)
+
+
+def image_power(images: Images, mixture: Mixture) -> Planes:
+    """The mean power of each whitened image, kept above zero."""
+    floor = IMAGE_FLOOR * (hermitian.trace(mixture.products) + 1 - mixture.support.frames[None])
+    return [(total(abs2(image)) + floor) / len(image) for image in images]
+
+
+def fit_demixing(variances: Planes, mixture: Mixture) -> Matrix:
+    """The demixing matrix that is best for outputs of known variance."""
+    covariances = weighted_covariances([1 / variance for variance in variances], mixture)
+    start = hermitian.unpack(small.identity(covariances[0]))
+    return iterate(lambda demixing: ip(demixing, covariances), start, FIT_STEPS)[0]
+
+
+def _row_products(demixing: Matrix) -> PerSource:
+    return hermitian.outer(demixing.real, -demixing.imag)

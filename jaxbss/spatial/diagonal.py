@@ -1,0 +1,94 @@
+"""Jointly diagonal covariances (FastMNMF2): channel m of Qx has variance Σₙ λₙ g_nm."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.linalg import small
+from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
+from jaxbss.linalg.planes import Planes
+from jaxbss.loop import iterate
+from jaxbss.observation import Observation
+from jaxbss.pytree import pytree, static
+from jaxbss.spatial import demixing
+from jaxbss.spatial.model import Images, Matrix, Rows
+from jaxbss.spatial.updates import UPDATES
+from jaxbss.spatial.whitening import Mixture, Spectrogram
+
+CROSSTALK = 0.05  # a source's first gain in the channels that are not its own
+FIT_STEPS = 10
+
+
+class DiagonalState(NamedTuple):
+    diagonaliser: Complex[Array, "channels channels bins"]
+    gain: Float[Array, "sources channels"]
+
+
+@pytree
+class JointlyDiagonal:
+    rule: str = static(default="ip")
+
+    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DiagonalState:
+        return DiagonalState(axes, _first_gain(n_sources, axes.real))
+
+    def from_images(self, images: Images, mixture: Mixture) -> tuple[DiagonalState, Planes]:
+        power = demixing.image_power(images, mixture)
+        gain = _first_gain(len(images), mixture.products[0])
+        state = DiagonalState(demixing.fit_demixing(_mix(gain, power), mixture), gain)
+        return iterate(lambda state: self.update(state, mixture, power), state, FIT_STEPS)[0], power
+
+    def observe(self, state: DiagonalState, mixture: Mixture, n_sources: int) -> Observation:
+        def slopes(variances: Planes) -> tuple[Planes, Planes]:
+            a, b = _channel_slopes(state, mixture, variances)
+            return _mix(state.gain.T, a), _mix(state.gain.T, b)
+
+        return mixture.observation(n_sources)._replace(slopes=slopes)
+
+    def update(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> DiagonalState:
+        support = mixture.support
+        counted = jnp.stack([v * support.bins[:, None] * support.frames[None] for v in variances])
+        a, b = (
+            einsum("nft,mft->nm", counted, jnp.stack(list(slope)))
+            for slope in _channel_slopes(state, mixture, variances)
+        )
+        gain = jnp.maximum(state.gain * jnp.sqrt(ratio(a, b)), tiny(a))
+        covariances = demixing.weighted_covariances([1 / r for r in _mix(gain, variances)], mixture)
+        return DiagonalState(UPDATES[self.rule](state.diagonaliser, covariances), gain)
+
+    def loss(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
+        return demixing.demixing_loss(state.diagonaliser, mixture, _mix(state.gain, variances))
+
+    def images(
+        self, state: DiagonalState, whitened: Spectrogram, variances: Planes, rows: Rows
+    ) -> Images:
+        channel_variances = jnp.stack(list(_mix(state.gain, variances)))
+        z = small.scaled(small.apply(state.diagonaliser, whitened), 1 / channel_variances)
+        back = demixing.steering(state.diagonaliser, rows).swapaxes(0, 1)
+        spread = small.apply(back[None] * state.gain[:, None, :, None], z)
+        return small.scaled(spread, jnp.stack(list(variances))[:, None])
+
+    def gains(self, state: DiagonalState, rows: Rows) -> Float[Array, "sources microphones bins"]:
+        return einsum("nm,mrf->nrf", state.gain, abs2(demixing.steering(state.diagonaliser, rows)))
+
+
+def _first_gain(n_sources: int, like: Float[Array, "channels ..."]) -> Array:
+    """Channels and sources are dealt to each other in turn, until all have one."""
+    n_channels = len(like)
+    gain = np.full((n_sources, n_channels), CROSSTALK)
+    turns = np.arange(max(n_sources, n_channels))
+    gain[turns % n_sources, turns % n_channels] = 1
+    return jnp.asarray(gain, like.dtype)
+
+
+def _mix(gain: Float[Array, "inputs outputs"], planes: Planes) -> Planes:
+    return [total(g * plane for g, plane in zip(row, planes, strict=True)) for row in gain.T]
+
+
+def _channel_slopes(
+    state: DiagonalState, mixture: Mixture, variances: Planes
+) -> tuple[Planes, Planes]:
+    channels = demixing.output_power(state.diagonaliser, mixture)
+    observed = Observation.of_power(channels, mixture.support, len(channels))
+    return observed.slopes(_mix(state.gain, variances))

@@ -1,0 +1,100 @@
+"""Full-rank covariances (MNMF): x has covariance X̂ = Σₙ λₙGₙ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbss.linalg import hermitian, small, spectral
+from jaxbss.linalg.numerics import loading, power_floor, tiny, total
+from jaxbss.linalg.planes import Field, PerSource, Planes, traces, weighted_sums
+from jaxbss.observation import Observation
+from jaxbss.pytree import pytree
+from jaxbss.spatial.demixing import image_power
+from jaxbss.spatial.model import Images, Matrix, Rows
+from jaxbss.spatial.whitening import Mixture, Spectrogram, outer_products
+
+DIFFUSE_SHARE = 1e-2  # added to the covariance of given images, which may have rank 1
+
+
+class FullRankState(NamedTuple):
+    covariance: Float[Array, "sources channels channels bins"]  # G, packed
+
+
+class _Solved(NamedTuple):
+    precision: Field  # X̂⁻¹
+    log_det: Float[Array, "bins frames"]
+    real: Float[Array, "bins channels frames"]  # z = X̂⁻¹x
+    imag: Float[Array, "bins channels frames"]
+
+
+@pytree
+class FullRank:
+    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> FullRankState:
+        identity = hermitian.pack(small.matmul(inverse_axes, small.adjoint(inverse_axes)))
+        return FullRankState(jnp.stack([identity / len(axes)] * n_sources))
+
+    def from_images(self, images: Images, mixture: Mixture) -> tuple[FullRankState, Planes]:
+        everywhere = [mixture.support.frames[None]]
+        sums = jnp.concatenate([weighted_sums(everywhere, outer_products(y)) for y in images])
+        sums = hermitian.loaded(sums, DIFFUSE_SHARE, power_floor(sums))
+        covariance = sums * (images.shape[1] / hermitian.trace(sums))[:, None, None]
+        return FullRankState(covariance), image_power(images, mixture)
+
+    def observe(self, state: FullRankState, mixture: Mixture, n_sources: int) -> Observation:
+        def slopes(variances: Planes) -> tuple[Planes, Planes]:
+            solved, covariance = _solve(state, mixture.whitened, variances), _loaded(state)
+            a = traces(covariance, hermitian.outer(solved.real, solved.imag))
+            b = traces(covariance, solved.precision)
+            return [jnp.maximum(p, 0) for p in a], [jnp.maximum(p, 0) for p in b]
+
+        return mixture.observation(n_sources)._replace(slopes=slopes)
+
+    def update(self, state: FullRankState, mixture: Mixture, variances: Planes) -> FullRankState:
+        solved, frames = _solve(state, mixture.whitened, variances), mixture.support.frames
+        weights = [variance * (frames / frames.sum())[None] for variance in variances]
+        # The loading is part of the model, so its adjoint belongs in the step.
+        a, b = (
+            hermitian.loaded(weighted_sums(weights, field), _share(field), tiny(field))
+            for field in (hermitian.outer(solved.real, solved.imag), solved.precision)
+        )
+        gag = spectral.congruence(hermitian.unpack(state.covariance), a)
+        return FullRankState(spectral.geometric_mean(b, gag))
+
+    def loss(self, state: FullRankState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
+        solved, x = _solve(state, mixture.whitened, variances), mixture.whitened.swapaxes(0, 1)
+        misfit = (x.real * solved.real + x.imag * solved.imag).sum(1)
+        return mixture.support.sum(misfit + solved.log_det)
+
+    def images(
+        self, state: FullRankState, whitened: Spectrogram, variances: Planes, rows: Rows
+    ) -> Images:
+        solved = _solve(state, whitened, variances)
+        z = jax.lax.complex(solved.real, solved.imag).swapaxes(0, 1)
+        filters = small.matmul(rows[None], hermitian.unpack(_loaded(state)))
+        images = small.scaled(small.apply(filters, z), jnp.stack(list(variances))[:, None])
+        # X̂ is inverted with rounding that grows with its condition; sharing that out restores the sum.
+        remainder = small.apply(rows, whitened) - total(images)
+        return images + small.scaled(remainder, 1 / len(images))[None]
+
+    def gains(self, state: FullRankState, rows: Rows) -> Float[Array, "sources microphones bins"]:
+        heard = spectral.congruence(rows[None], _loaded(state))
+        return jnp.diagonal(heard, axis1=1, axis2=2).swapaxes(1, 2)
+
+
+def _share(like: Array) -> float:
+    return 4 * loading(like)
+
+
+def _loaded(state: FullRankState) -> PerSource:
+    """G as the model uses it. The loading bounds the condition of X̂, whatever the variances."""
+    g = state.covariance
+    return hermitian.loaded(g, _share(g), power_floor(g))
+
+
+def _solve(state: FullRankState, whitened: Spectrogram, variances: Planes) -> _Solved:
+    pairs = zip(jnp.moveaxis(_loaded(state), -1, 1), variances, strict=True)
+    precision, log_det = hermitian.inverse(total(g[..., None] * v[:, None, None] for g, v in pairs))
+    x = whitened.swapaxes(0, 1)
+    return _Solved(precision, log_det, *hermitian.matvec(precision, x.real, x.imag))

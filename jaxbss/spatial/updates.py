@@ -1,0 +1,82 @@
+"""Steps that lower Σₙ dₙᴴUₙdₙ − log |det D|², where dₙᴴ is row n of D."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.linalg import hermitian, small, spectral
+from jaxbss.linalg.numerics import tiny
+from jaxbss.linalg.planes import PerSource
+
+Matrix = Complex[Array, "channels channels bins"]
+
+
+def ip(demixing: Matrix, covariances: PerSource) -> Matrix:
+    """Iterative projection: the best value of each row in turn."""
+    precisions, _ = hermitian.inverse(covariances)
+
+    def project(mixing: Matrix, n: Array | int) -> tuple[Matrix, Array]:
+        column = mixing[:, n]
+        d = jax.lax.complex(*hermitian.matvec(precisions[n], column.real, column.imag))
+        scale = _rsqrt(small.inner(column, d).real)[None]
+        row = small.scaled(d.conj(), scale)
+        # A rank-1 update keeps the inverse in step with the new row.
+        response = small.matmul(row[None], mixing)[0] - _one_hot(n, row)
+        return mixing - small.scaled(column, scale)[:, None] * response[None], row
+
+    return _sweep(project, small.inverse(demixing)[0], len(demixing))[1]
+
+
+def iss(demixing: Matrix, covariances: PerSource) -> Matrix:
+    """Iterative source steering: the best multiple of each row to take from all rows."""
+
+    def steer(demixing: Matrix, n: Array | int) -> tuple[Matrix, None]:
+        row = demixing[n]
+        d = jnp.broadcast_to(row.conj(), demixing.shape)
+        ud = jax.lax.complex(*hermitian.matvec(covariances, d.real, d.imag))
+        scale = _rsqrt(small.inner(d, ud).real)
+        leak = small.scaled(small.inner(demixing.conj(), ud), scale**2)
+        steered = demixing - leak[:, None] * row[None]
+        own = small.scaled(demixing, scale[:, None])
+        return jnp.where(_one_hot(n, row)[:, None] > 0, own, steered), None
+
+    return _sweep(steer, demixing, len(demixing))[0]
+
+
+def ip2(demixing: Matrix, covariances: PerSource) -> Matrix:
+    """Pairwise iterative projection: the best value of rows n and n + 1 together, in turn."""
+    size = len(demixing)
+    precisions = hermitian.unpack(hermitian.inverse(covariances)[0])
+
+    def project(demixing: Matrix, n: Array | int) -> tuple[Matrix, None]:
+        pair = jnp.array([n, (n + 1) % size], jnp.int32)
+        columns = small.inverse(demixing)[0][:, pair]
+        spans = [small.matmul(precisions[pair[k]], columns) for k in range(2)]
+        first, second = (hermitian.pack(small.matmul(small.adjoint(columns), s)) for s in spans)
+        # The generalised eigenvectors of the two, scaled so that each dᴴUd is 1.
+        whitener = hermitian.unpack(hermitian.inverse(spectral.sqrtm(second))[0])
+        values, vectors = spectral.eigh(spectral.congruence(whitener, first))
+        h = small.matmul(whitener, vectors)
+        larger = small.scaled(h[:, 0], _rsqrt(values[:1]))
+        rows = jnp.stack([small.matvec(spans[0], larger), small.matvec(spans[1], h[:, 1])])
+        return demixing.at[pair].set(rows.conj()), None
+
+    return _sweep(project, demixing, 1 if size == 2 else size)[0]
+
+
+def _sweep(update: Callable, matrix: Matrix, count: int) -> tuple[Matrix, Array]:
+    """Update rows in turn: written out for two, where a loop would cost more than its work."""
+    return jax.lax.scan(update, matrix, jnp.arange(count, dtype=jnp.int32), unroll=count <= 2)
+
+
+def _one_hot(n: Array | int, like: Array) -> Float[Array, "channels 1"]:
+    return (jnp.arange(len(like), dtype=jnp.int32) == n).astype(like.real.dtype)[:, None]
+
+
+def _rsqrt(value: Array) -> Array:
+    return jax.lax.rsqrt(jnp.maximum(value, tiny(value) ** 2))
+
+
+UPDATES = {"ip": ip, "ip2": ip2, "iss": iss}

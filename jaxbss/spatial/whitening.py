@@ -1,0 +1,97 @@
+"""The change of coordinates that makes float32 safe, and the mixture as the models see it.
+
+Close microphones make the low bins nearly rank 1. Every spatial step is the same in any
+coordinates, so the models work in those where each bin's covariance is the identity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.linalg import hermitian, small
+from jaxbss.linalg.numerics import abs2, loading, peak, power_floor, tiny, total
+from jaxbss.linalg.planes import Field, weighted_sums
+from jaxbss.linalg.spectral import eigh
+from jaxbss.observation import Observation, Support
+
+Spectrogram = Complex[Array, "channels bins frames"]
+
+# These three are choices of the model, not of the type, so float32 and float64 agree on them.
+FAINT_BIN = 1e-5  # of the typical bin's power: such a bin has no say in what bins share
+EMPTY_BIN = 1e-12  # of the mean power: nothing but rounding is left
+WEAKEST_COMPONENT = 1e-6  # of a bin's power: weaker directions are not amplified further
+
+
+class Whitening(NamedTuple):
+    level: Float[Array, ""]  # the mixture's root mean power
+    matrix: Complex[Array, "channels channels bins"]  # applies to the mixture over its level
+    inverse: Complex[Array, "channels channels bins"]
+    log_det: Float[Array, " bins"]  # log |det matrix|²
+
+    def apply(self, X: Spectrogram) -> Spectrogram:
+        return small.apply(self.matrix, small.scaled(X, 1 / self.level))
+
+
+class Mixture(NamedTuple):
+    """What stays the same through all iterations."""
+
+    whitened: Spectrogram
+    products: Field  # xxᴴ, loaded
+    support: Support
+    first_channel_power: Float[Array, "bins frames"]
+
+    def observation(self, n_sources: int) -> Observation:
+        """For a model with no outputs of its own, the first channel stands for every source."""
+        power = [self.first_channel_power] * n_sources
+        return Observation.of_power(power, self.support, len(self.whitened))
+
+
+def fit_whitening(X: Spectrogram) -> Whitening:
+    """The principal components of each bin, strongest first, once channels have equal gain."""
+    largest = peak(X)
+    X = small.scaled(X, 1 / largest)
+    frames = _sounding_frames(X)
+    covariance = weighted_sums([frames[None] / frames.sum()], outer_products(X))[0]
+    channel_power = jnp.diagonal(covariance).mean(0)
+    power = jnp.where(channel_power.max() > 0, channel_power.mean(), 1)
+    gain = jnp.sqrt(channel_power / power + WEAKEST_COMPONENT)
+    values, vectors = eigh(covariance / (power * gain[:, None] * gain[None])[..., None])
+    roots = jnp.sqrt(jnp.maximum(values, 0) + WEAKEST_COMPONENT * values[:1] + EMPTY_BIN)
+    scales = gain[:, None, None] * roots[None]
+    return Whitening(
+        level=largest * jnp.sqrt(power),
+        matrix=small.adjoint(small.scaled(vectors, 1 / scales)),
+        inverse=small.scaled(vectors, scales),
+        log_det=-2 * (jnp.log(roots).sum(0) + jnp.log(gain).sum()),
+    )
+
+
+def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
+    n_channels, _, n_frames = X.shape
+    scaled = small.scaled(X, 1 / whitening.level)
+    frames = _sounding_frames(scaled)
+    bin_power = jax.lax.stop_gradient(total(abs2(scaled)).sum(-1) / frames.sum())
+    # The mean amplitude, unlike the mean power, is not carried away by a hum or a DC offset.
+    bins = (bin_power >= FAINT_BIN * jnp.sqrt(bin_power).mean() ** 2).astype(frames.dtype)
+
+    # An empty bin has no solution, so the models get a white stand-in to work on there.
+    turns = jnp.arange(n_frames, dtype=jnp.int32) % n_channels
+    stand_in = (jax.nn.one_hot(turns, n_channels, dtype=frames.dtype).T * frames[None])[:, None]
+    whitened = jnp.where((bin_power < EMPTY_BIN)[None, :, None], stand_in, whitening.apply(X))
+
+    # Loading the data, not each solve, keeps every step a descent on one bounded objective.
+    products = hermitian.loaded(outer_products(whitened), loading(X), power_floor(X))
+    products *= frames[None, None, None]
+    return Mixture(whitened, products, Support(bins, frames), abs2(scaled[0]))
+
+
+def outer_products(X: Spectrogram) -> Field:
+    return hermitian.outer(X.real.swapaxes(0, 1), X.imag.swapaxes(0, 1))
+
+
+def _sounding_frames(X: Spectrogram) -> Float[Array, " frames"]:
+    """1 for each frame that is not digital silence; for all, if all are."""
+    sounding = total(abs2(X)).max(0) > tiny(X) ** 2
+    return (sounding | ~sounding.any()).astype(X.real.dtype)

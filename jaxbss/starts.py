@@ -1,0 +1,59 @@
+"""The ways to choose a first state."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxbss.bound import Bound, Models
+from jaxbss.linalg import small
+from jaxbss.linalg.numerics import share
+from jaxbss.loop import iterate
+from jaxbss.source.nmf import NMF
+from jaxbss.source.spherical import TimeVaryingGauss
+from jaxbss.spatial.clustering import cluster
+from jaxbss.spatial.demixing import Demixing, DemixingState
+from jaxbss.spatial.permutation import align, reorder
+
+IVA_STEPS = 40
+ILRMA_STEPS = 40
+
+
+def plain(bound: Bound, key: PRNGKeyArray) -> Models:
+    """The textbook start: identity matrices on the microphones, and a fresh source model."""
+    whitening = bound.whitening
+    spatial = bound.spatial.init(whitening.inverse, whitening.matrix, bound.n_sources)
+    return spatial, bound.source.init(bound.observe(spatial), key)
+
+
+def whitened(bound: Bound, key: PRNGKeyArray) -> Models:
+    """As `plain`, on the principal components of each bin."""
+    identity = small.identity(bound.whitening.matrix)
+    spatial = bound.spatial.init(identity, identity, bound.n_sources)
+    return spatial, bound.source.init(bound.observe(spatial), key)
+
+
+def separated(bound: Bound, key: PRNGKeyArray) -> Models:
+    """From sources that a cheaper method has taken apart."""
+    first_key, key = jax.random.split(key)
+    if bound.n_sources > len(bound.X) and not isinstance(bound.spatial, Demixing):
+        masks = cluster(bound.mixture, bound.n_sources, first_key)
+        return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)
+
+    guide = bound._replace(spatial=Demixing("ip"), source=TimeVaryingGauss())
+    (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), IVA_STEPS)
+    models: Models = (aligned(guide, spatial), None)
+    if not isinstance(bound.spatial, Demixing):
+        refiner = guide._replace(source=NMF())
+        models, _ = iterate(refiner.step, refiner.take_over(guide, models, first_key), ILRMA_STEPS)
+        guide = refiner
+    return bound.take_over(guide, models, key)
+
+
+def aligned(bound: Bound, spatial: Any) -> DemixingState:
+    """A demixing matrix with every bin's outputs in one order."""
+    order = align(share(bound.heard_power(spatial)), bound.mixture.support)
+    return DemixingState(reorder(spatial.demixing, order, bin_axis=2))
+
+
+STARTS = {"plain": plain, "whitened": whitened, "separated": separated}
