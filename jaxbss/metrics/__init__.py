@@ -1,0 +1,16 @@
+"""Scores of a separation, and diagnostics of a basis. All work under `jit`, `vmap` and `grad`."""
+
+from jaxbss.metrics.basis import orthogonality, sparseness, uniqueness
+from jaxbss.metrics.bss import BssScores, bss_eval, bss_eval_improvement
+from jaxbss.metrics.scale_invariant import si_sdr, si_sdr_improvement
+
+__all__ = [
+    "BssScores",
+    "bss_eval",
+    "bss_eval_improvement",
+    "orthogonality",
+    "si_sdr",
+    "si_sdr_improvement",
+    "sparseness",
+    "uniqueness",
+]
