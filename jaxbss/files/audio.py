@@ -70,8 +70,7 @@ def _decoder(path: Path) -> Decoder:
     try:
         return Decoder(path)
     except OSError as error:
-        problem = f"cannot be read ({error.strerror}). Check its name and permissions."
-        raise FileError(path, problem) from None
+        raise FileError.unreadable(path, error) from None
 
 
 def _require_same_recording(decoder: Decoder, longest: Decoder) -> None:

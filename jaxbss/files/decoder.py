@@ -15,8 +15,8 @@ VALUES_PER_READ = 2**20
 # In other encodings a sample depends on those before it, and a seek can garble it.
 SEEKABLE_ENCODINGS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 UNKNOWN_LENGTH = 2**63 - 1
-# Tags may follow an MP3's audio, but they are a small part of the file.
-MAX_MP3_TRAILER = 0.1
+# Tags may follow the audio, but they are a small part of the file.
+MAX_TRAILER = 0.1
 
 # libsndfile's error codes.
 UNRECOGNISED_FORMAT = 1
@@ -43,11 +43,14 @@ class Decoder:
         self.n_channels: int = self._stream.channels
         self.sample_rate: int = self._stream.samplerate
         self.n_samples: int = self._stream.frames
-        self._is_mp3 = self._stream.format == "MP3"
-        if self.n_samples == UNKNOWN_LENGTH or (self._is_mp3 and not states_its_size):
+        is_guess = self._stream.format == "MP3" and not states_its_size
+        if self.n_samples == UNKNOWN_LENGTH or is_guess:
             self._skip_to(UNKNOWN_LENGTH)
             self.n_samples = self._position
             self._rewind()
+        elif self._stream.format == "FLAC" and self.n_samples:
+            # Only its last sample shows that it is as long as it says.
+            self.read(self.n_samples - 1, self.n_samples)
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
         """The float32 samples from `start` up to `stop`, or up to the end of the file."""
@@ -72,7 +75,7 @@ class Decoder:
             raise FileError(self.path, _why_unreadable(error)) from None
         self._position = 0
         # The last read, so that overlapping reads of a lossy file need no rewind.
-        self._recent = np.empty((0, self._stream.channels), np.float32)
+        self._recent: np.ndarray = np.empty((0, self._stream.channels), np.float32)
 
     def _rewind(self) -> None:
         self.close()
@@ -113,9 +116,10 @@ class Decoder:
                 f"the file is cut short: its header promises {self.n_samples:,} samples, "
                 f"and it holds {self._position:,}. {RECOVER}",
             )
-        if self._is_mp3 and self._position == self.n_samples:
+        # Of several such files joined end to end, libsndfile reads only the first.
+        if self._stream.format in ("MP3", "OGG") and self._position == self.n_samples:
             unread = self._n_bytes - os.lseek(self._descriptor, 0, os.SEEK_CUR)
-            if unread > max(MAX_MP3_TRAILER * self._n_bytes, 4096):
+            if unread > max(MAX_TRAILER * self._n_bytes, 4096):
                 raise FileError(self.path, f"it holds more audio than its header says. {CONVERT}")
 
 

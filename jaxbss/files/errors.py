@@ -2,8 +2,9 @@
 
 from os import PathLike
 
-CONVERT = "Convert it first, for example with: ffmpeg -i INPUT -vn -c:a pcm_f32le OUTPUT.wav"
-RECOVER = "Copy it again, or keep what it holds with: ffmpeg -i INPUT -c:a pcm_f32le OUTPUT.wav"
+_TO_WAV = "ffmpeg -i INPUT -vn -c:a pcm_f32le OUTPUT.wav"
+CONVERT = f"Convert it first, for example with: {_TO_WAV}"
+RECOVER = f"Copy it again, or keep what it holds with: {_TO_WAV}"
 
 
 class FileError(ValueError):
@@ -14,3 +15,7 @@ class FileError(ValueError):
 
     def __str__(self) -> str:
         return "{}: {}".format(*self.args)
+
+    @classmethod
+    def unreadable(cls, path: str | PathLike[str], error: OSError) -> "FileError":
+        return cls(path, f"cannot be read ({error.strerror}). Check its name and permissions.")

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from jaxbss.files.errors import CONVERT, RECOVER
+from jaxbss.files.errors import RECOVER
 
 # What programs put in a size field when they write to a pipe and cannot go back to fill it in.
 UNKNOWN_SIZES = {0x7FFFF000, 0x7FFFFFFF, 0x80000000, 2**32 - 1, 2**63 - 1, 2**64 - 1}
@@ -71,7 +71,7 @@ def _chunk_fault(file: BinaryIO, n_bytes: int, layout: Layout) -> str | None:
         elif name == layout.audio_chunk:
             if fault := _padding_fault(sample_format, _read(file, start, min(size, 2**16))):
                 return fault
-            size = long_size or size
+            size = size if long_size is None else long_size
             if size in UNKNOWN_SIZES:
                 return None
             return _shortfall(start + size, n_bytes) or _surplus(file, start + size, n_bytes)
@@ -122,7 +122,10 @@ def _padding_fault(sample_format: bytes, audio: bytes) -> str | None:
     valid_bits = int.from_bytes(sample_format[18:], "little")
     in_low_end = valid_bits == 24 and any(audio[::4]) and not any(audio[3::4])
     if frame_bytes == 4 * n_channels and (bits == 24 or in_low_end):
-        return f"its 24-bit samples are padded to 4 bytes in a nonstandard way. {CONVERT}"
+        return (
+            "its 24-bit samples are padded to 4 bytes in a nonstandard way. Export it again as "
+            "plain 24 or 32-bit WAV (with arecord, use -f S32_LE)."
+        )
     return None
 
 

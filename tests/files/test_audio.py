@@ -1,0 +1,186 @@
+import os
+import struct
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io.wavfile
+import soundfile
+
+from jaxbss.files.audio import open_recording, read_audio
+from jaxbss.files.errors import FileError
+
+LOSSLESS = [
+    *({"format": "WAV", "subtype": s} for s in ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")),
+    *({"format": f} for f in ("WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")),
+    {"format": "WAV", "endian": "BIG"},
+]
+LOSSY = [
+    {"format": "WAV", "subtype": "PCM_U8"},
+    {"format": "WAV", "subtype": "IMA_ADPCM"},
+    {"format": "OGG", "subtype": "VORBIS"},
+    {"format": "OGG", "subtype": "OPUS"},
+    {"format": "MP3"},
+    {"format": "MP3", "bitrate_mode": "CONSTANT", "compression_level": 0.8},
+]
+
+
+def name_of(form):
+    return "-".join(map(str, form.values()))
+
+
+def patch(path, marker, offset, replacement):
+    content = path.read_bytes()
+    start = content.index(marker) + offset
+    path.write_bytes(content[:start] + replacement + content[start + len(replacement) :])
+
+
+@pytest.mark.parametrize("form", LOSSLESS, ids=name_of)
+def test_lossless_forms_give_the_same_samples_whatever_their_suffix(save, mixture, form):
+    samples, rate = read_audio(save("take.RAW", **form))
+    assert (samples.dtype, rate) == (np.float32, 16_000)
+    np.testing.assert_array_equal(samples, mixture)
+
+
+@pytest.mark.parametrize("form", LOSSY, ids=name_of)
+def test_lossy_forms_are_close_and_not_delayed(save, mixture, form):
+    samples, _ = read_audio(save("take", **form))
+    error = samples[:, : mixture.shape[1]] - mixture
+    assert np.sum(error**2) < 0.1 * np.sum(mixture**2)
+
+
+@pytest.mark.parametrize("form", [*LOSSY, {"format": "FLAC"}], ids=name_of)
+def test_reads_in_any_order_give_the_samples_of_one_read(save, form):
+    path = save("take", **form)
+    whole, _ = read_audio(path)
+    spans = [(0, 999), (999, 9000), (7000, 20_000), (8000, 8001), (40_000, 10**6), (5, 5), (3, 700)]
+    spans += np.sort(np.random.default_rng(0).integers(0, 50_000, (10, 2))).tolist()
+    with open_recording(path) as recording:
+        for start, stop in spans:
+            np.testing.assert_array_equal(recording.read(start, stop), whole[:, start:stop])
+
+
+def test_blocks_tile_the_recording(save, mixture, monkeypatch):
+    monkeypatch.setattr("jaxbss.files.audio.VALUES_PER_READ", 14_000)
+    with open_recording(save("take.wav")) as recording:
+        blocks = list(recording.blocks())
+    assert len(blocks) == 7
+    np.testing.assert_array_equal(np.hstack(blocks), mixture)
+
+
+@pytest.mark.parametrize("form", LOSSLESS + LOSSY, ids=name_of)
+@pytest.mark.parametrize("kept", [0.6, 0.97])
+def test_a_file_cut_short_is_reported_as_such(save, form, kept):
+    path = save("take", **form)
+    os.truncate(path, int(kept * path.stat().st_size))
+    with pytest.raises(FileError, match="cut short"):
+        read_audio(path)
+
+
+@pytest.mark.parametrize("size", [0x7FFFFFFF, 0xFFFFFFFF])
+def test_a_wav_written_to_a_pipe_is_read_to_its_end(save, mixture, size):
+    path = save("take.wav")
+    patch(path, b"data", 4, struct.pack("<I", size))
+    np.testing.assert_array_equal(read_audio(path)[0], mixture)
+
+
+@pytest.mark.parametrize("size", [0, 40_000])
+def test_audio_past_the_stated_end_is_not_dropped_in_silence(save, size):
+    path = save("take.wav")
+    patch(path, b"data", 4, struct.pack("<I", size))
+    with pytest.raises(FileError, match="before its header was finished"):
+        read_audio(path)
+
+
+def test_metadata_after_the_audio_is_no_fault(save, mixture):
+    path = save("take.wav")
+    path.write_bytes(path.read_bytes() + b"iXML" + struct.pack("<I", 9000) + b"<" * 9000)
+    np.testing.assert_array_equal(read_audio(path)[0], mixture)
+
+
+def test_a_flac_header_that_claims_weeks_allocates_nothing_large(save):
+    path = save("take.flac")
+    patch(path, b"fLaC", 21, b"\xff" * 5)
+    with pytest.raises(FileError, match="cut short"):
+        read_audio(path)
+
+
+def test_a_flac_of_unstated_length_is_measured(save, mixture):
+    path = save("take.flac")
+    patch(path, b"fLaC", 22, bytes(4))
+    with open_recording(path) as recording:
+        np.testing.assert_array_equal(recording.read(40_000, 50_000), mixture[:, 40_000:])
+
+
+def test_an_mp3_without_a_length_header_is_measured(save, mixture):
+    path = save("take.mp3", bitrate_mode="CONSTANT", compression_level=0.5)
+    patch(path, b"Info", 0, bytes(4))
+    assert 0 <= read_audio(path)[0].shape[1] - mixture.shape[1] < 3000
+
+
+@pytest.mark.parametrize("name", ["take.mp3", "take.ogg"])
+def test_joined_files_are_not_read_in_part(save, name):
+    path = save(name)
+    path.write_bytes(path.read_bytes() + save(name).read_bytes())
+    with pytest.raises(FileError, match="more audio than its header says"):
+        read_audio(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"\0\0\0\x20ftypM4A \0\0\0\0M4A mp42isom" + bytes(200), "M4A.*ffmpeg -i"),
+        (b"\x1aE\xdf\xa3" + bytes(200), "video.*ffmpeg -i"),
+        (b"RIFF\0\1\0\0AVI LIST" + bytes(200), "video.*ffmpeg -i"),
+        (b"RIFF\0\1\0\0WAVEfmt \x10\0\0\0\1\0", "cut short"),
+    ],
+)
+def test_other_content_is_refused_for_its_cause(tmp_path, content, cause):
+    (tmp_path / "take.wav").write_bytes(content)
+    with pytest.raises(FileError, match=cause):
+        read_audio(tmp_path / "take.wav")
+
+
+def test_what_is_no_file_is_refused_without_waiting(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for name, cause in [("pipe", "pipe"), (".", "folder"), ("no", "no such"), ("n" * 999, "long")]:
+        with pytest.raises(FileError, match=cause):
+            read_audio(tmp_path / name)
+
+
+def test_stacked_files_are_padded_to_the_longest(save, mixture):
+    samples, _ = read_audio(save("a.flac", mixture[0, :-37]), save("b.wav", mixture))
+    np.testing.assert_array_equal(samples[0], np.pad(mixture[0, :-37], (0, 37)))
+    np.testing.assert_array_equal(samples[1:], mixture)
+
+
+def test_files_of_different_recordings_do_not_stack(save, mixture):
+    with pytest.raises(FileError, match=r"8000 Hz.*16000 Hz"):
+        read_audio(save("a.wav"), save("b.wav", rate=8000))
+    with pytest.raises(FileError, match=r"1\.0 s.*3\.0 s"):
+        read_audio(save("a.wav"), save("b.wav", mixture[:, :16_000]))
+
+
+def independent_reading(path):
+    if soundfile.info(path).subtype == "ULAW":  # SciPy lacks it
+        return soundfile.read(path, always_2d=True)[0].T
+    with warnings.catch_warnings(action="ignore"):
+        _, values = scipy.io.wavfile.read(path)
+    scale = 1 if values.dtype.kind == "f" else 2 ** (8 * values.itemsize - 1)
+    return values.reshape(len(values), -1).T / scale - (values.dtype.kind == "u")
+
+
+def test_public_header_variants_are_read_rightly_or_refused_for_their_cause(data):
+    paths = sorted(data.glob("wav_formats/*/*.wav"))
+    assert paths
+    for path in paths:
+        if "24bit-4byte" in path.name:
+            with pytest.raises(FileError, match="padded to 4 bytes"):
+                read_audio(path)
+        elif path.stem.endswith(("36bit", "45bit", "53bit", "5S-64bit")):
+            with pytest.raises(FileError, match="bit depth"):
+                read_audio(path)
+        else:
+            expected = independent_reading(path)
+            np.testing.assert_allclose(read_audio(path)[0], expected, atol=1e-7, err_msg=path.name)
