@@ -1,0 +1,16 @@
+"""The `jaxbss` command. Commands import NumPy and JAX late, so that help and refusals are quick."""
+
+import os
+import sys
+
+from jaxbss.cli.interrupts import exit_on_interrupt
+
+
+def main() -> None:
+    # After an interrupt, multiprocessing frees the workers' locks and need not say so.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+    with exit_on_interrupt():
+        from jaxbss.cli.app import run
+
+        status = run(sys.argv[1:])
+    sys.exit(status)

@@ -1,0 +1,59 @@
+"""The commands, and the one place where their errors become a line and an exit status."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from jaxbss import __version__
+from jaxbss.cli.demo import demo
+from jaxbss.cli.failures import DONE, UNUSABLE, explain
+from jaxbss.cli.jax_settings import configure_jax
+from jaxbss.cli.separate import separate
+from jaxbss.cli.terminal import say, tell
+
+# Plain help: Rich would take longer to import than all the rest.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command()(demo)
+app.command()(separate)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"jaxbss {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Separate the sources in a recording made with two microphones or more."""
+    configure_jax()
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line and give its exit status."""
+    command = typer.main.get_command(app)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            status = command.main(list(arguments) or ["--help"], "jaxbss", standalone_mode=False)
+    except Exception as error:
+        # The class of usage errors has moved between Typer's versions; this method has not.
+        if hasattr(error, "format_message"):
+            context = getattr(error, "ctx", None)
+            help_command = f"{context.command_path if context else 'jaxbss'} --help"
+            tell(f"error: {error.format_message()} (see `{help_command}`)")
+            return UNUSABLE
+        failure = explain(error)
+        tell(f"error: {failure.message}")
+        return failure.status
+    return status or DONE

@@ -1,0 +1,63 @@
+"""`jaxbss demo`."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from jaxbss.cli.interrupts import on_interrupt
+from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
+from jaxbss.cli.terminal import say
+from jaxbss.files.manifest import MANIFEST, read_manifest
+from jaxbss.files.results import MIXTURE, REPORT, abandon_drafts, results_in, source_names
+
+
+def demo(
+    output: Output = DEFAULT_OUTPUT,
+    method: Method = "auto",
+    report: Report = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Separate a bundled recording, and print the dB gained.
+
+    Writes the mixture and the two talkers to DIR/demo.
+    """
+    import soundfile
+
+    from jaxbss.cli.progress import ProgressDisplay
+    from jaxbss.files.audio import read_audio
+    from jaxbss.files.demo import demo_recording
+    from jaxbss.files.job import Job, run_job
+
+    recording, folder = demo_recording(), output / "demo"
+    say("Separating two talkers, recorded together by two microphones in a simulated room.")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        on_interrupt(lambda: abandon_drafts([folder])),
+        on_interrupt(lambda: shutil.rmtree(scratch)),
+        ProgressDisplay(total=1) as display,
+    ):
+        mixture = Path(scratch, MIXTURE)
+        soundfile.write(mixture, recording.mixture.T, recording.sample_rate, subtype="FLOAT")
+        overwrite = overwrite or _holds_earlier_demo(folder)
+        job = Job((mixture,), folder, {"method": method}, report, overwrite, keep_mixture=True)
+        done = run_job(job, display.show)
+    say(str(done.choice))
+
+    from jaxbss.metrics import bss_eval_improvement
+
+    references = recording.images[:, 0]
+    estimates, _ = read_audio(*(folder / name for name in source_names(len(references))))
+    gains = bss_eval_improvement(references, estimates, recording.mixture[0]).sdr.tolist()
+    each = " and ".join(f"{gain:.1f}" for gain in gains)
+    say(f"SDR improvement: {sum(gains) / len(gains):.1f} dB ({each} for the two talkers)")
+    say(f"Wrote {', '.join(done.files)} to {folder}")
+
+
+def _holds_earlier_demo(folder: Path) -> bool:
+    """Whether the folder holds a demo's untouched result, which costs nothing to replace."""
+    manifest = read_manifest(folder)
+    return (
+        manifest is not None
+        and MIXTURE in manifest.output_sha256
+        and results_in(folder, [REPORT]) - {MANIFEST} == manifest.unchanged_outputs(folder)
+    )

@@ -1,0 +1,83 @@
+"""What only a process of its own can show: start-up, the cache, the terminal and signals."""
+
+import os
+import pty
+import re
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def drafts():
+    return list(Path("separated").glob(".jaxbss-draft-*/*.part"))
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["separate", "--help"]])
+def test_help_imports_nothing_heavy(spawn, arguments):
+    process = spawn("-X", "importtime", "-m", "jaxbss", *arguments)
+    out, err = process.communicate()
+    imported = set(re.findall(r"\| +(\w+)", err))
+    assert process.returncode == 0 and "Usage: jaxbss" in out
+    assert "typer" in imported and not imported & {"jax", "numpy", "soundfile", "rich"}
+
+
+def test_a_second_file_of_similar_length_compiles_nothing(spawn_separate, record, talk):
+    def compilations(name):
+        process = spawn_separate(name, JAX_LOGGING_LEVEL="DEBUG")
+        _, log = process.communicate()
+        assert process.returncode == 0
+        return log.lower().count("cache hit"), log.lower().count("cache miss")
+
+    n_programs = sum(compilations(record("first.wav")))
+    assert n_programs > 0
+    assert compilations(record("second.wav", talk[::-1, :-300])) == (n_programs, 0)
+    assert Path(os.environ["XDG_CACHE_HOME"], "jaxbss").stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_an_unwritable_cache_is_no_error(spawn_separate, record, variable):
+    process = spawn_separate(record("take.wav"), **{variable: "take.wav/cache"})
+    _, err = process.communicate()
+    assert process.returncode == 0
+    assert all(line.endswith(" left") for line in err.splitlines())
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left(separate, record, monkeypatch):
+    screen, device = pty.openpty()
+    monkeypatch.setenv("TERM", "xterm")
+    with open(device, "w") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal)
+        os.set_blocking(device, False)
+        assert separate(record("a.wav"), record("b.wav")).status == 0
+        drawn = os.read(screen, 2**16).decode(errors="replace")
+    os.close(screen)
+    assert re.search(r"━.*\d+% done, \d:\d\d:\d\d left", drawn)
+
+
+@pytest.mark.parametrize(
+    ("number", "flags"), [(signal.SIGINT, ""), (signal.SIGTERM, ""), (signal.SIGINT, "--jobs 2")]
+)
+def test_an_interrupt_leaves_nothing(spawn_separate, record, wait_for, number, flags):
+    process = spawn_separate(record("take.wav"), *flags.split())
+    wait_for(drafts)
+    os.killpg(process.pid, number)
+    _, err = process.communicate()
+    assert (process.returncode, err) == (
+        128 + number,
+        "Interrupted. Run the same command to go on.\n",
+    )
+    assert not os.listdir("separated")
+
+
+def test_a_kill_leaves_no_output_and_the_next_run_tidies_up(
+    spawn_separate, separate, record, wait_for
+):
+    process = spawn_separate(record("take.wav"))
+    wait_for(drafts)
+    process.kill()
+    process.wait()
+    assert not list(Path("separated").rglob("*.wav"))
+    assert separate("take.wav").status == 0
+    assert os.listdir("separated") == ["take"]

@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def folder(record, talk):
+    for number in range(4):
+        record(f"in/{number}.wav", np.roll(talk, 5000 * number, axis=1))
+    record("in/bad.wav", talk[[0, 0]])
+    return "in"
+
+
+@pytest.fixture
+def assert_equals_local_result(separate, sources_in, folder):
+    def check(output):
+        assert separate(folder, "-o", "local").status == 1
+        assert sorted(os.listdir(output)) == list("0123")
+        for name in "0123":
+            np.testing.assert_array_equal(
+                sources_in(f"{output}/{name}"), sources_in(f"local/{name}")
+            )
+
+    return check
+
+
+def read_until(process, words):
+    return next(line for line in process.stderr if words in line)
+
+
+def test_local_workers_give_the_local_result(spawn_separate, folder, assert_equals_local_result):
+    process = spawn_separate(folder, "--jobs", "2")
+    out, err = process.communicate()
+    assert process.returncode == 1 and "4 of 5" in out
+    (error,) = [line for line in err.splitlines() if not line.endswith(" left")]
+    assert "bad.wav: the channels hold one signal" in error
+    assert_equals_local_result("separated")
+
+
+def test_a_cluster_finishes_a_folder_though_a_worker_is_killed(
+    spawn, spawn_separate, wait_for, folder, assert_equals_local_result
+):
+    scheduler = spawn("-m", "dask", "scheduler", "--port", "0", *LOOPBACK_ONLY)
+    address = read_until(scheduler, "Scheduler at").split()[-1]
+    worker = ["-m", "dask", "worker", address, "--no-nanny", "--nthreads", "1", *LOOPBACK_ONLY]
+    workers = [spawn(*worker), spawn(*worker)]
+    for process in workers:
+        read_until(process, "Registered to")
+
+    run = spawn_separate(folder, "--scheduler", address)
+    # Two drafts at once: both workers are in the middle of a file.
+    wait_for(lambda: len(list(Path("separated").glob(".jaxbss-draft-*"))) == 2)
+    workers[0].kill()
+    out, err = run.communicate(timeout=300)
+
+    assert run.returncode == 1 and "4 of 5" in out
+    assert err.count("error: ") == 1 and "bad.wav" in err
+    assert_equals_local_result("separated")
