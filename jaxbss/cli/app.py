@@ -8,6 +8,7 @@ import typer
 
 from jaxbss import __version__
 from jaxbss.cli.demo import demo
+from jaxbss.cli.evaluate import EvaluateCommand, evaluate
 from jaxbss.cli.failures import DONE, UNUSABLE, explain
 from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.separate import separate
@@ -21,6 +22,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(separate)
+app.command(cls=EvaluateCommand)(evaluate)
 
 
 def _show_version(wanted: bool) -> None:

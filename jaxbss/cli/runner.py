@@ -1,5 +1,7 @@
 """Run jobs, say how each ended, and go on past those that fail."""
 
+import logging
+import os
 from collections.abc import Callable, Sequence
 
 from jaxbss.cli.failures import DONE, FAILED, UNUSABLE, Failure, explain
@@ -18,6 +20,7 @@ def run_jobs(
     jobs: Sequence[Job], n_workers: int = 1, scheduler: str | None = None
 ) -> list[Outcome]:
     """Give every job's outcome. Those that their headers rule out are reported first."""
+    _quieten_dask()
     outcomes: list[Outcome] = []
     usable, work = [], {}
     for job in jobs:
@@ -50,6 +53,12 @@ def run_jobs(
 def exit_status(outcomes: Sequence[Outcome]) -> int:
     statuses = {outcome.status if isinstance(outcome, Failure) else DONE for outcome in outcomes}
     return UNUSABLE if statuses == {UNUSABLE} else DONE if statuses == {DONE} else FAILED
+
+
+def _quieten_dask() -> None:
+    """Dask logs a traceback for every lost connection. What matters reaches us as an error."""
+    os.environ.setdefault("DASK_DISTRIBUTED__LOGGING__DISTRIBUTED", "critical")
+    logging.getLogger("distributed.client").disabled = True
 
 
 def _announce(job: Job) -> int:

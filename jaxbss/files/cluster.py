@@ -1,9 +1,11 @@
 """Independent tasks, run in this process, on local Dask workers or on a Dask cluster."""
 
 import logging
+import signal
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -66,12 +68,14 @@ def _connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client
     try:
         import dask
         from distributed import Client, LocalCluster
+        from distributed.comm import resolve_address
     except ImportError:
         raise ValueError(
             "--jobs and --scheduler need Dask. Install it with: pip install distributed"
         ) from None
     if scheduler is not None:
         try:
+            resolve_address(scheduler)  # a client with a malformed address hangs when it closes
             client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ValueError(
@@ -80,17 +84,29 @@ def _connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client
             ) from None
         return stack.enter_context(client)
     stack.enter_context(dask.config.set(LOCAL_SETTINGS))
-    cluster = LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        memory_limit=0,
-        host=LOOPBACK,
-        # Even with no dashboard, the scheduler serves a few status pages.
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
-        silence_logs=logging.CRITICAL + 1,
-    )
+    with _ctrl_c_withheld():
+        cluster = LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            host=LOOPBACK,
+            # Even with no dashboard, the scheduler serves a few status pages.
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL + 1,
+        )
     return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+
+
+@contextmanager
+def _ctrl_c_withheld() -> Iterator[None]:
+    """Workers started here leave Ctrl-C to their parent, and print no tracebacks of their own."""
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            resource_tracker.ensure_running()  # started later, it would lift the block
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 def _run_on(

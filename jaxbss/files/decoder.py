@@ -32,6 +32,9 @@ class _Stream(soundfile.SoundFile):
 class Decoder:
     """One open audio file. Raises `FileError` for a file that cannot be read rightly."""
 
+    # The last read, so that overlapping reads of a lossy file need no rewind.
+    _recent: Float[np.ndarray, "samples channels"]
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._n_bytes = _size_of_regular_file(path)
@@ -74,8 +77,7 @@ class Decoder:
         except soundfile.LibsndfileError as error:
             raise FileError(self.path, _why_unreadable(error)) from None
         self._position = 0
-        # The last read, so that overlapping reads of a lossy file need no rewind.
-        self._recent: np.ndarray = np.empty((0, self._stream.channels), np.float32)
+        self._recent = np.empty((0, self._stream.channels), np.float32)
 
     def _rewind(self) -> None:
         self.close()

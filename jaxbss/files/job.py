@@ -143,6 +143,8 @@ def _write_sources(
             with_losses=job.report,
             **job.options,
         ):
+            if not np.isfinite(block.sources).all():
+                raise FloatingPointError("the separation gave values that are not finite")
             append(block.sources)
             if not peak:
                 details = block.details

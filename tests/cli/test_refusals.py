@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from jaxbss.files.long import Block
+
 
 @pytest.fixture
 def bad_files(record, talk):
@@ -58,6 +60,7 @@ def test_refusals_need_no_jax_and_little_memory(spawn_separate, bad_files):
         ("--seed 99999999999999999999999", "seed"),
         ("--jobs 0", "--jobs"),
         ("--jobs 2 --scheduler unused", "not both"),
+        ("--scheduler nonsense://127.0.0.1:1", "No Dask scheduler"),
         ("--colour", "--colour"),
         ("-o take.wav", "not a folder"),
     ],
@@ -81,6 +84,15 @@ def test_a_crash_gets_one_line_and_leaves_nothing(separate, record, monkeypatch,
     run = separate(record("take.wav"))
     (line,) = run.err.splitlines()
     assert run.status == 1 and words in line
+    assert not os.listdir("separated")
+
+
+def test_a_result_with_nan_is_never_written(separate, record, talk, monkeypatch):
+    monkeypatch.setattr(
+        "jaxbss.files.job.separate_blocks", lambda *_, **__: [Block(np.nan * talk, None)]
+    )
+    run = separate(record("take.wav"))
+    assert run.status == 1 and "not finite" in run.err
     assert not os.listdir("separated")
 
 

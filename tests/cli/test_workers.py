@@ -32,6 +32,11 @@ def read_until(process, words):
     return next(line for line in process.stderr if words in line)
 
 
+def start_scheduler(spawn):
+    scheduler = spawn("-m", "dask", "scheduler", "--port", "0", *LOOPBACK_ONLY)
+    return scheduler, read_until(scheduler, "Scheduler at").split()[-1]
+
+
 def test_local_workers_give_the_local_result(spawn_separate, folder, assert_equals_local_result):
     process = spawn_separate(folder, "--jobs", "2")
     out, err = process.communicate()
@@ -44,8 +49,7 @@ def test_local_workers_give_the_local_result(spawn_separate, folder, assert_equa
 def test_a_cluster_finishes_a_folder_though_a_worker_is_killed(
     spawn, spawn_separate, wait_for, folder, assert_equals_local_result
 ):
-    scheduler = spawn("-m", "dask", "scheduler", "--port", "0", *LOOPBACK_ONLY)
-    address = read_until(scheduler, "Scheduler at").split()[-1]
+    _, address = start_scheduler(spawn)
     worker = ["-m", "dask", "worker", address, "--no-nanny", "--nthreads", "1", *LOOPBACK_ONLY]
     workers = [spawn(*worker), spawn(*worker)]
     for process in workers:
@@ -60,3 +64,14 @@ def test_a_cluster_finishes_a_folder_though_a_worker_is_killed(
     assert run.returncode == 1 and "4 of 5" in out
     assert err.count("error: ") == 1 and "bad.wav" in err
     assert_equals_local_result("separated")
+
+
+def test_a_scheduler_that_is_lost_gets_one_line(spawn, spawn_separate, wait_for, record):
+    scheduler, address = start_scheduler(spawn)
+    worker = spawn("-m", "dask", "worker", address, "--no-nanny", *LOOPBACK_ONLY)
+    run = spawn_separate(record("take.wav"), "--scheduler", address)
+    wait_for(Path("separated").exists)
+    scheduler.kill()
+    worker.kill()
+    (line,) = run.communicate(timeout=120)[1].splitlines()
+    assert run.returncode == 1 and "scheduler was lost" in line
