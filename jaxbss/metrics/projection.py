@@ -41,7 +41,7 @@ def fit_filters(
     references: Complex[Array, "sources bins"],
     estimates: Complex[Array, "estimates bins"],
 ) -> tuple[Complex[Array, "sources estimates bins"], Complex[Array, "sources estimates bins"]]:
-    """The responses that fit each estimate best: from each reference alone, and from all at once."""
+    """The responses that fit each estimate best: from each reference alone, and from all."""
     cross_power = grid.gather(references.conj()[:, None] * references[None])
     filters = [
         _orthonormal_filters(power, grid.delay) for power in jnp.diagonal(cross_power).real.T

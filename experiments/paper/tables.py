@@ -1,0 +1,121 @@
+"""Markdown tables of the scores."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from experiments.paper import published
+from experiments.paper.claims import CLAIMS
+from experiments.paper.statistics import paired_difference
+from jaxbss.files.text import printable
+
+COLUMN_NAMES = {
+    "anechoic": "{condition}, {material}",
+    "reverberant": "{condition}, {material}",
+    "sisec": "{condition}, {t60_ms} ms, {material}",
+    "measured": "{condition}",
+}
+STARTS = ("", " snpa")
+
+
+def means(scores: pd.DataFrame, experiment: str, score: str) -> str:
+    """Methods by cells, and each method's paired difference from ILRMA over all of them."""
+    columns = _column_names(scores, experiment)
+    cells = scores.groupby([scores.method, columns])[score].mean()
+    rows = [
+        [
+            method,
+            *(
+                _beside(
+                    cells.get((method, name)), published.figure(experiment, score, method, name)
+                )
+                for name in columns.unique()
+            ),
+            "" if method == "ilrma" else paired_difference(scores, score, method, "ilrma"),
+        ]
+        for method in scores.method.unique()
+    ]
+    return _markdown(["method", *columns.unique(), "less ilrma"], rows)
+
+
+def diagnostics(scores: pd.DataFrame) -> str:
+    rows = [
+        [
+            method,
+            2 * len(group),
+            *(
+                _beside(group[name].mean(), published.figure("diagnostics", name, method, ""), 2)
+                for name in published.DIAGNOSTICS
+            ),
+        ]
+        for method, group in scores.groupby("method", sort=False)
+    ]
+    return _markdown(["method", "basis matrices", *published.DIAGNOSTICS], rows)
+
+
+def sweep(scores: pd.DataFrame, name: str) -> str:
+    """The mean SDR improvement at each value of a sweep."""
+    table = scores.pivot_table("sdri", "method", "value", sort=False).sort_index(axis=1)
+    rows = [[method, *(_beside(mean, None) for mean in row)] for method, row in table.iterrows()]
+    return _markdown([name, *(f"{value:g}" for value in table.columns)], rows)
+
+
+def claims(scores: pd.DataFrame) -> str:
+    """A verdict on each claim from either start, with the differences that it rests on."""
+    rows: list[Sequence[object]] = []
+    for claim in CLAIMS:
+        found = [[one.difference(scores, start) for one in claim.comparisons] for start in STARTS]
+        if not any(interval.n for each in found for _, interval in each):
+            continue
+        verdicts = [claim.verdict([interval for _, interval in each]) for each in found]
+        rows.append([claim.text, "", "", *map(_Bold, verdicts)])
+        for one, (rival, random), (_, snpa) in zip(claim.comparisons, *found, strict=True):
+            rows.append(["", f"{one.label}: less {rival}", random.n, random, snpa])
+    return _markdown(["claim", "comparison", "mixtures", "random start", "SNPA start"], rows)
+
+
+def provenance(scores: pd.DataFrame) -> str:
+    rows = [
+        [
+            experiment,
+            len(group.drop_duplicates(["condition", "t60_ms", "material", "mixture"])),
+            group.sdri.isna().sum(),
+            *(
+                ", ".join(sorted(group[name].unique()))
+                for name in ("origin", "options", "versions")
+            ),
+        ]
+        for experiment, group in scores.groupby("experiment")
+    ]
+    return _markdown(
+        ["experiment", "mixtures", "failed runs", "rooms", "options", "versions"], rows
+    )
+
+
+class _Bold(str):
+    pass
+
+
+def _column_names(scores: pd.DataFrame, experiment: str) -> pd.Series:
+    names = [COLUMN_NAMES[experiment].format(**row) for row in scores.to_dict("records")]
+    return pd.Series(names, scores.index)
+
+
+def _beside(ours: float | None, theirs: float | None, digits: int = 1) -> str:
+    text = "none" if pd.isna(ours) else f"{ours:.{digits}f}"
+    return text if theirs is None else f"{text} ({theirs:.{digits}f})"
+
+
+def _markdown(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        # Entities are the one escape that every dialect of Markdown honours.
+        text = re.sub(r"[\\`*|<>&{}]|\](?=[(\[])|\b_|_\b", _entity, printable(str(value)))
+        return f"**{text}**" if isinstance(value, _Bold) else text
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+
+
+def _entity(match: re.Match[str]) -> str:
+    return f"&#{ord(match[0])};"
