@@ -77,7 +77,7 @@ def ilrma(
 
 def m_ilrma(
     *,
-    gamma: ArrayLike = 0.03,
+    gamma: ArrayLike = 0.02,
     eta: ArrayLike = 0.5,
     n_basis: int | None = None,
     n_sources: int | None = None,

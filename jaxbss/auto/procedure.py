@@ -1,1 +1,50 @@
+"""The default procedure: candidates at several frames, their weighted average, and a refit."""
 
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxbss import waveform
+from jaxbss.auto.blending import blend, overlap
+from jaxbss.auto.candidates import candidate_method
+from jaxbss.auto.refitting import refit
+from jaxbss.planning import Plan
+from jaxbss.waveform import Progress, Result
+
+
+def separate(
+    x: Float[Array, "channels samples"],
+    key: PRNGKeyArray,
+    mics: Int[Array, " microphones"],
+    plan: Plan,
+    sample_rate: float,
+    with_losses: bool,
+    progress: Progress | None,
+) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
+    """The images, each candidate's weight, and the losses of the one that weighs most."""
+    algo = candidate_method(len(x), plan.n_sources, plan.n_basis)
+    every_mic = np.arange(len(x), dtype=np.int32)
+    candidates = []
+    for frame in plan.frames:
+        candidates.append(waveform.apply(algo, x, key, every_mic, frame, plan.n_iter, with_losses))
+        if progress is not None:
+            jax.block_until_ready(candidates)
+            progress(len(candidates) / (len(plan.frames) + 1))
+    return _combine(x, candidates, mics, sample_rate)
+
+
+@partial(jax.jit, static_argnames="sample_rate")
+def _combine(
+    x: Array, candidates: list[Result], mics: Array, sample_rate: float
+) -> tuple[Array, Array, Array | None]:
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *candidates)
+    # Filters ring on into padding, which must not count.
+    images = stacked.images * waveform.span(x)[None, None, None]
+    images, weights = blend(images, jax.lax.map(lambda y: overlap(y[:, 0], sample_rate), images))
+    if len(images) <= len(x):
+        images = refit(x, images, sample_rate)
+    best = jax.lax.argmax(weights, 0, jnp.int32)
+    return images[:, mics], weights, None if stacked.losses is None else stacked.losses[best]

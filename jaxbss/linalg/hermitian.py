@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg.numerics import epsilon, total
+from jaxbss.linalg.numerics import epsilon, once, total
 from jaxbss.linalg.small import identity
 
 Packed = Float[Array, "*batch m m long"]
@@ -81,7 +81,8 @@ def _sweep(a: Array) -> tuple[Array, Array]:
         at_k = jnp.broadcast_to((index == k)[:, None], row.shape)
         real, imag = jnp.where(at_k, -1, (column + row) / 2), (column - row) / 2
         kept = jnp.where(at_k[..., :, None, :] | at_k[..., None, :, :], 0, table)
-        return kept - outer(real, imag) * (1 / pivot)[..., None, None, :], pivot
+        scale = jax.lax.rsqrt(pivot)[..., None, :]
+        return kept - outer(*once((real * scale, imag * scale))), pivot
 
     table, pivots = jax.lax.scan(sweep, a, index)
     return -table, jnp.log(pivots).sum(0)

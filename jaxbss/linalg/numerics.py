@@ -1,11 +1,14 @@
 """Every floor of the library, scaled to the floating-point type, and exact products."""
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
+
+T = TypeVar("T")
 
 
 def epsilon(like: Array) -> float:
@@ -62,7 +65,28 @@ def peak(z: Inexact[Array, "*a"]) -> Float[Array, ""]:
 
 def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
     """One bad value silences its whole mixture: traced code has no way to refuse it."""
-    return jnp.where(jnp.isfinite(z).all(), z, 0)
+    return jnp.where(jnp.isfinite((z.real * 0 + z.imag * 0).sum()), z, 0)
+
+
+@jax.custom_jvp
+def once(values: T) -> T:
+    """Compute values once and store them.
+
+    The compiler would rather recompute them inside each use. That is slow where they are used many
+    times, and wrong where all uses must see the same rounding. On a CPU it does so even across a
+    barrier, but not into a branch whose outcome it cannot see.
+    """
+
+    def through_branch(values: T) -> T:
+        always = jax.lax.optimization_barrier(True)
+        return jax.lax.cond(always, lambda v: v, partial(jax.tree.map, jnp.zeros_like), values)
+
+    return jax.lax.platform_dependent(
+        values, cpu=through_branch, default=jax.lax.optimization_barrier
+    )
+
+
+once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
 
 
 def total(terms: Iterable[Array]) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.numerics import einsum, total
+from jaxbss.linalg.numerics import einsum
 
 Planes = Sequence[Float[Array, "#bins frames"]]
 Field = Float[Array, "bins m m frames"]  # a packed Hermitian matrix at every point
@@ -20,12 +20,9 @@ FEW_CHANNELS = 4
 
 
 def traces(matrices: PerSource, field: Field) -> Planes:
-    """tr(matrices[n] field) at every point."""
-    rows, columns = _rows(matrices), _columns(field)
-    if field.shape[1] > FEW_CHANNELS:
-        return list(jnp.unstack(einsum("fnq,fqt->fnt", rows, columns), axis=1))
-    entries = range(columns.shape[1])
-    return [total(row[:, q, None] * columns[:, q] for q in entries) for row in rows.swapaxes(0, 1)]
+    """tr(matrices[n] field) at every point, for semidefinite matrices."""
+    values = einsum("fnq,fqt->fnt", _rows(matrices), _columns(field))
+    return [jnp.maximum(plane, 0) for plane in jnp.unstack(values, axis=1)]
 
 
 def pooled_traces(matrices: PerSource, field: Field) -> Float[Array, "sources frames"]:

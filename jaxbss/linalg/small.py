@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxbss.linalg.numerics import abs2, total
+from jaxbss.linalg.numerics import abs2, once, total
 
 
 def identity(like: Inexact[Array, "*batch m m long"]) -> Inexact[Array, "*batch m m long"]:
@@ -75,11 +75,12 @@ def _gauss_jordan(a: Array) -> tuple[Array, Array]:
     def eliminate(table: Array, k: Array) -> tuple[Array, Array]:
         best = jax.lax.argmax(jnp.where(rows >= k, abs2(table[:, k]), -1), 0, jnp.int32)
         is_best = (rows == best[None])[:, None]
-        row = total(jnp.where(is_best, table, 0))
-        table = jnp.where(is_best, table[k][None], table)
+        row = once(total(jnp.where(is_best, table, 0)))
         pivot = row[k]
-        row = (row * reciprocal(pivot)[None])[None]
-        return jnp.where((rows == k)[:, None], row, table - table[:, k][:, None] * row), pivot
+        column = jnp.where(is_best[:, 0], table[k, k][None], table[:, k])
+        row, column, swapped = once((row * once(reciprocal(pivot))[None], column, table[k]))
+        table = jnp.where(is_best, swapped[None], table) - column[:, None] * row[None]
+        return table.at[k].set(row), pivot
 
     table, pivots = jax.lax.scan(eliminate, jnp.concatenate([a, identity(a)], 1), rows[:, 0])
     return table[:, size:], jnp.log(abs2(pivots)).sum(0)

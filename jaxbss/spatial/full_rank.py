@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import loading, power_floor, tiny, total
+from jaxbss.linalg.numerics import loading, once, power_floor, tiny, total
 from jaxbss.linalg.planes import Field, PerSource, Planes, traces, weighted_sums
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree
@@ -46,8 +46,7 @@ class FullRank:
         def slopes(variances: Planes) -> tuple[Planes, Planes]:
             solved, covariance = _solve(state, mixture.whitened, variances), _loaded(state)
             a = traces(covariance, hermitian.outer(solved.real, solved.imag))
-            b = traces(covariance, solved.precision)
-            return [jnp.maximum(p, 0) for p in a], [jnp.maximum(p, 0) for p in b]
+            return a, traces(covariance, solved.precision)
 
         return mixture.observation(n_sources)._replace(slopes=slopes)
 
@@ -95,6 +94,7 @@ def _loaded(state: FullRankState) -> PerSource:
 
 def _solve(state: FullRankState, whitened: Spectrogram, variances: Planes) -> _Solved:
     pairs = zip(jnp.moveaxis(_loaded(state), -1, 1), variances, strict=True)
-    precision, log_det = hermitian.inverse(total(g[..., None] * v[:, None, None] for g, v in pairs))
+    model = total(g[..., None] * variance[:, None, None] for g, variance in pairs)
+    precision, log_det = hermitian.inverse(model)
     x = whitened.swapaxes(0, 1)
-    return _Solved(precision, log_det, *hermitian.matvec(precision, x.real, x.imag))
+    return _Solved(precision, log_det, *once(hermitian.matvec(precision, x.real, x.imag)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import tiny
+from jaxbss.linalg.numerics import once, tiny
 from jaxbss.linalg.planes import PerSource
 
 Matrix = Complex[Array, "channels channels bins"]
@@ -21,10 +21,10 @@ def ip(demixing: Matrix, covariances: PerSource) -> Matrix:
         column = mixing[:, n]
         d = jax.lax.complex(*hermitian.matvec(precisions[n], column.real, column.imag))
         scale = _rsqrt(small.inner(column, d).real)[None]
-        row = small.scaled(d.conj(), scale)
+        row, column = once((small.scaled(d.conj(), scale), small.scaled(column, scale)))
         # A rank-1 update keeps the inverse in step with the new row.
-        response = small.matmul(row[None], mixing)[0] - _one_hot(n, row)
-        return mixing - small.scaled(column, scale)[:, None] * response[None], row
+        response = once(small.matmul(row[None], mixing)[0] - _one_hot(n, row))
+        return mixing - column[:, None] * response[None], row
 
     return _sweep(project, small.inverse(demixing)[0], len(demixing))[1]
 
@@ -37,7 +37,7 @@ def iss(demixing: Matrix, covariances: PerSource) -> Matrix:
         d = jnp.broadcast_to(row.conj(), demixing.shape)
         ud = jax.lax.complex(*hermitian.matvec(covariances, d.real, d.imag))
         scale = _rsqrt(small.inner(d, ud).real)
-        leak = small.scaled(small.inner(demixing.conj(), ud), scale**2)
+        leak = once(small.scaled(small.inner(demixing.conj(), ud), scale**2))
         steered = demixing - leak[:, None] * row[None]
         own = small.scaled(demixing, scale[:, None])
         return jnp.where(_one_hot(n, row)[:, None] > 0, own, steered), None

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.numerics import abs2, loading, peak, power_floor, tiny, total
+from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, tiny, total
 from jaxbss.linalg.planes import Field, weighted_sums
 from jaxbss.linalg.spectral import eigh
 from jaxbss.observation import Observation, Support
@@ -81,6 +81,8 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     stand_in = (jax.nn.one_hot(turns, n_channels, dtype=frames.dtype).T * frames[None])[:, None]
     whitened = jnp.where((bin_power < EMPTY_BIN)[None, :, None], stand_in, whitening.apply(X))
 
+    # Were it recomputed inside each product, unequal rounding would make xxᴴ indefinite.
+    whitened = once(whitened)
     # Loading the data, not each solve, keeps every step a descent on one bounded objective.
     products = hermitian.loaded(outer_products(whitened), loading(X), power_floor(X))
     products *= frames[None, None, None]
