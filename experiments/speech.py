@@ -115,11 +115,13 @@ def _from_table(table: Path, files: list[Path]) -> Iterator[tuple[str, str, Path
         sex = SEXES.get(row["sex"].casefold())
         if path is None:
             raise FileError(table, f"line {line}: no file {file!r} in its folder. Mend the name.")
-        if not name or sex is None:
-            problem = f"line {line}: give a speaker, and F or M as the sex, not {row['sex']!r}."
-            raise FileError(table, problem)
-        # A spreadsheet drops the leading zeros of a name that looks like a number.
-        name = name.lstrip("0") or "0"
+        if not name or name.startswith("#"):
+            raise FileError(table, f"line {line}: give the speaker a name, not {name!r}.")
+        if sex is None:
+            raise FileError(table, f"line {line}: give F or M as the sex, not {row['sex']!r}.")
+        # A spreadsheet respells a name that looks like a number: 007 becomes 7 or 7.0.
+        if number := re.fullmatch(r"(\d+)([.,]0+)?", name):
+            name = str(int(number[1]))
         if sex_of.setdefault(name, sex) != sex:
             raise FileError(table, f"line {line}: speaker {name!r} is both F and M. Choose one.")
         yield name, sex, path

@@ -39,7 +39,7 @@ def paper(
     """Run the paper's experiments, and draw their tables and plots. Run it again to resume.
 
     1 anechoic, 2 reverberant, 3 SiSEC, 4 measured rooms, 5 diagnostics of the bases, 6 sweeps.
-    Without --speech, the defaults are small: 1 mixture a cell, 4 seconds, 30 iterations.
+    Without --speech, the run is small: 1 mixture a cell, 4 seconds, 30 iterations, short sweeps.
     """
     configure_jax()
     from experiments.paper.data import Data
@@ -56,7 +56,7 @@ def paper(
         fingerprints = set()
         if not report_only:
             data = Data.read(speech, sisec, responses)
-            run = Run(names, data, mixtures or usual[0], options, method or [], add)
+            run = Run(names, data, mixtures or usual[0], options, method or [], add, not speech)
             run.complete(output / SCORES, jobs, scheduler)
             fingerprints = run.fingerprints
         say(f"Wrote {write_report(output / SCORES, fingerprints)}")

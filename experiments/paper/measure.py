@@ -13,8 +13,7 @@ import jaxbss
 from experiments.paper.methods import N_FFT, Trial, build
 from experiments.paper.scenes import Scene, seed_of
 from experiments.rooms import SAMPLE_RATE
-from jaxbss import metrics
-from jaxbss.batch import map_mixtures
+from jaxbss import map_mixtures, metrics
 
 # Scoring many estimates together shares the work on the references. One size compiles once.
 SCORED_TOGETHER = 12

@@ -49,19 +49,22 @@ class Trial(NamedTuple):
         return [f"{self.sweep}={value:g}" for value in self.values] or [self.sweep]
 
 
-def trials(experiment: str, iterations: int, own_file: Path | None) -> list[Trial]:
-    """What is run on every mixture of an experiment."""
+def trials(experiment: str, iterations: int, own_file: Path | None, brief: bool) -> list[Trial]:
+    """What is run on every mixture. `brief` leaves out most of what a sweep must compile anew."""
     ilrmas = ("ilrma", "m-ilrma")
     if experiment == "diagnostics":
         return [Trial(name, "diagnostics") for name in (*ilrmas, "m-ilrma snpa")]
     if experiment == "sweeps":
         stride = max(1, iterations // CHECKPOINTS)
         checkpoints = tuple(range(stride, iterations + 1, stride))
+        swept = ("m-ilrma",) if brief else ilrmas
+        traced = swept if brief else ("auxiva", *ilrmas, "m-mnmf")
+        bases, frames = ((2, 10), FRAMES[:2]) if brief else (BASES, FRAMES)
         return [
             Trial("m-ilrma", "gamma", GAMMAS),
-            *(Trial(name, "bases", (count,)) for name in ilrmas for count in BASES),
-            *(Trial(name, "frame", (n_fft,)) for name in ilrmas for n_fft in FRAMES),
-            *(Trial(name, "iterations", checkpoints) for name in ("auxiva", *ilrmas, "m-mnmf")),
+            *(Trial(name, "bases", (count,)) for name in swept for count in bases),
+            *(Trial(name, "frame", (n_fft,)) for name in swept for n_fft in frames),
+            *(Trial(name, "iterations", checkpoints) for name in traced),
         ]
     return [Trial(name) for name in (*RECIPES, *own_methods(own_file))]
 

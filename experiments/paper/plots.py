@@ -74,7 +74,7 @@ def sweeps(scores: pd.DataFrame, path: Path) -> None:
     curves = scores[scores.sweep == "iterations"].sort_values("value")
     last = curves.groupby(["method", "t60_ms", "mixture"]).loss.transform("last")
     _curves(panels["loss"], curves.assign(loss=curves.loss - last), "loss", styles)
-    panels["loss"].set(xlabel="iterations", ylabel="objective per point, above its last value")
+    panels["loss"].set(xlabel="iterations", ylabel="objective above its last value")
     _save(figure, path)
 
 
@@ -84,8 +84,7 @@ def _curves(axes: Axes, scores: pd.DataFrame, score: str, styles: dict[str, dict
     for method, own in scores.groupby("method", sort=False):
         means = own.groupby("value")[score].mean().reindex(values)
         axes.plot(means.to_numpy(), **styles[method])
-    axes.set_xticks(range(len(values)), [f"{value:g}".replace("0.0", ".0") for value in values])
-    axes.tick_params(axis="x", labelsize="small")
+    axes.set_xticks(range(len(values)), [f"{value:g}" for value in values], rotation=45)
 
 
 def _styles(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:

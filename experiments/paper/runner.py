@@ -27,10 +27,12 @@ class Run:
     options: Options
     only: list[str]  # the methods to run, or none for all
     own_file: Path | None
+    brief: bool
 
     def __post_init__(self) -> None:
         self._trials = {
-            name: trials(name, self.options.iterations, self.own_file) for name in self.experiments
+            name: trials(name, self.options.iterations, self.own_file, self.brief)
+            for name in self.experiments
         }
         known = {trial.method for each in self._trials.values() for trial in each}
         if unknown := sorted(set(self.only) - known):
