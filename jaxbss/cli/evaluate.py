@@ -155,4 +155,5 @@ def _print_table(rows: list[dict[str, Any]], scores: list[str]) -> None:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligns = [str.ljust] * 2 + [str.rjust] * len(scores)
     for line in lines:
-        say("  ".join(align(*cell) for align, *cell in zip(aligns, line, widths, strict=True)))
+        cells = zip(aligns, line, widths, strict=True)
+        say("  ".join(align(text, width) for align, text, width in cells))

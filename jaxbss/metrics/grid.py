@@ -13,6 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.linalg.numerics import total
+
 TAPS = 512
 _NODES_PER_TURN = 6 * TAPS
 _CELLS = _NODES_PER_TURN // 2 + 1
@@ -64,7 +66,7 @@ class Grid(NamedTuple):
         """Share each bin among the nodes around it: the transpose of `interpolate`."""
         cells = spectrum.reshape(*spectrum.shape[:-1], _CELLS, -1)
         shares = jnp.unstack(_times_real(cells, self.lagrange.T), axis=-1)
-        return sum(_pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
+        return total(_pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
 
 
 def _times_real(values: Array, matrix: np.ndarray) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Complex, Float, Int32
 
@@ -107,7 +108,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _orthonormal_filters(
-    power: Float[Array, " nodes"], delay: Complex[Array, " nodes"]
+    power: Float[Array, " nodes"], delay: Complex[np.ndarray, " nodes"]
 ) -> Float[Array, "taps 2*nodes"]:
     """The backward prediction-error filters of each order, scaled to outputs of unit energy."""
     power = jnp.tile(power + _NODE_LOADING * jnp.finfo(power.dtype).eps * jnp.abs(power), 2)
@@ -178,7 +179,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _multiply(
-    factor: Complex[Array, " nodes"], planes: Float[Array, " 2*nodes"]
+    factor: Complex[Array | np.ndarray, " nodes"], planes: Float[Array, " 2*nodes"]
 ) -> Float[Array, " 2*nodes"]:
     (a, b), (c, d) = (factor.real, factor.imag), jnp.split(planes, 2)
     return jnp.concatenate([a * c - b * d, a * d + b * c])
