@@ -32,8 +32,8 @@ RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "ilrma k=2": ("ilrma", _NMF | {"n_basis": 2}),
     "m-mnmf": ("m_mnmf", _MINVOL | {"gamma": 0.003}),
     "m-mnmf snpa": ("m_mnmf", _MINVOL | {"gamma": 0.003, "nmf_start": "snpa"}),
-    "m-ilrma": ("m_ilrma", _MINVOL | {"gamma": 0.03}),
-    "m-ilrma snpa": ("m_ilrma", _MINVOL | {"gamma": 0.03, "nmf_start": "snpa"}),
+    "m-ilrma": ("m_ilrma", _MINVOL | {"gamma": 0.02}),
+    "m-ilrma snpa": ("m_ilrma", _MINVOL | {"gamma": 0.02, "nmf_start": "snpa"}),
 }
 
 

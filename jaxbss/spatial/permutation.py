@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbss.linalg.assignment import best_order
@@ -9,9 +10,12 @@ from jaxbss.linalg.numerics import einsum, unit
 from jaxbss.loop import iterate
 from jaxbss.observation import Support
 
-ROUNDS = 12
-LOCAL = 0.0
+Order = Int[Array, "sources bins"]
+
+TRIES = 6
+GLOBAL_ROUNDS = 4
 BANDS = 32
+REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of the spectrum
 
 
 def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " frames"]) -> Array:
@@ -21,28 +25,51 @@ def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " fram
     return unit((shares - mean) * frames)
 
 
-def align(
-    shares: Float[Array, "sources bins frames"], support: Support
-) -> Int[Array, "sources bins"]:
+def align(shares: Float[Array, "sources bins frames"], support: Support) -> Order:
     """For each place in each bin, the source that should take it.
 
-    `shares` is each source's part of the power. Every bin is matched with the mean of all, again
-    and again, then with the mean of its neighbours too.
+    `shares` is each source's part of the power. Bins are matched with the mean of all bins, and
+    then with the means of ever nearer ones, since a voice's bands are not active quite together.
     """
-    envelope = envelopes(jax.lax.stop_gradient(shares), support.frames)
-    n_sources, n_bins, _ = shares.shape
-    counted = envelope * support.bins[None, :, None]
-
-    def match(order: Array) -> Array:
-        chosen = jax.nn.one_hot(order, n_sources, dtype=shares.dtype)
-        centroid = unit(einsum("nfj,jft->nt", chosen, counted))
-        return best_order(einsum("nt,jft->fnj", centroid, envelope)).T
-
-    order = jnp.broadcast_to(jnp.arange(n_sources, dtype=jnp.int32)[:, None], (n_sources, n_bins))
-    return iterate(match, order, ROUNDS)[0]
+    shares = jax.lax.stop_gradient(shares)
+    envelope = envelopes(jnp.sqrt(shares), support.frames)
+    return _match_neighbours(envelope, support.bins, _match_all(envelope, support.bins))
 
 
-def reorder(values: Array, order: Int[Array, "sources bins"], bin_axis: int = 1) -> Array:
+def _match_all(envelope: Array, weights: Float[Array, " bins"]) -> Order:
+    """Match every bin with the mean. That has local optima, so keep the best of several tries."""
+    n_sources, n_bins, _ = envelope.shape
+    # Each try starts from the envelopes of one bin, most of them low, where speech is strong.
+    places = jnp.asarray(0.02 + 0.7 * np.linspace(0, 1, TRIES, endpoint=False) ** 2, weights.dtype)
+    seeds = (jnp.cumsum(weights)[None] < places[:, None] * weights.sum()).sum(1, dtype=jnp.int32)
+
+    def match(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order = best_order(einsum("snt,jft->sfnj", state[0], envelope))
+        chosen = jax.nn.one_hot(order, n_sources, dtype=weights.dtype)
+        sums = einsum("sfnj,jft->snt", chosen * weights[None, :, None, None], envelope)
+        return unit(sums), order, jnp.sqrt((sums**2).sum(-1)).sum(-1)
+
+    centroids = envelope[:, seeds].swapaxes(0, 1)
+    blank = jnp.zeros((TRIES, n_bins, n_sources), jnp.int32), jnp.zeros(TRIES, weights.dtype)
+    (_, orders, agreement), _ = iterate(match, (centroids, *blank), GLOBAL_ROUNDS)
+    return orders[jax.lax.argmax(agreement, 0, jnp.int32)].T
+
+
+def _match_neighbours(envelope: Array, weights: Float[Array, " bins"], order: Order) -> Order:
+    place = jnp.cumsum(weights) / weights.sum()
+    distance = abs(place[None] - jnp.linspace(0, 1, BANDS, dtype=weights.dtype)[:, None])
+    between_bands = jnp.maximum(1 - distance * (BANDS - 1), 0)
+
+    def match(order: Order, reach: Array) -> tuple[Order, None]:
+        nearness = jnp.exp(-distance / reach) * weights[None]
+        centroids = unit(einsum("bf,nft->bnt", nearness, reorder(envelope, order)))
+        wanted = einsum("bf,bnt->fnt", between_bands, centroids)
+        return best_order(einsum("fnt,jft->fnj", wanted, envelope)).T, None
+
+    return jax.lax.scan(match, order, jnp.asarray(REACHES, weights.dtype))[0]
+
+
+def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:
     """Apply `align`'s order to an array whose first axis is sources."""
     others = [axis for axis in range(1, values.ndim) if axis != bin_axis]
     return jnp.take_along_axis(values, jnp.expand_dims(order, others), 0)
