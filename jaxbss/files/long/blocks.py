@@ -41,7 +41,7 @@ def separate_blocks(
 
     n_channels = len(read(0, 1))
     at_once = block_length(n_channels, n_samples, sample_rate, **options)
-    separate = partial(
+    separate: Callable[..., Separation] = partial(
         separate_with_details, sample_rate=sample_rate, with_losses=with_losses, **options
     )
     if at_once == n_samples:
@@ -69,36 +69,48 @@ def _in_blocks(
     # With every microphone in the result, sources are tracked at the first that works.
     tracked = np.s_[:] if ref_mic is not None else np.s_[:, live[0]]
     excerpts = first_appearances(read, n_samples, sample_rate, layout, whole)
-    tracker, tail = None, np.zeros(0)
-    start, changed = 0, False
+    tracker: Tracker | None = None
+    start, after_change, tail = 0, False, np.zeros(0)
     while start < n_samples:
         block = read(start, start + layout.next_length(n_samples - start))
-        change = None if changed or tracker is None else tracker.change_in(block)
-        # One filter cannot serve two rooms, so a block ends where the room changes.
-        ends_early = change is not None and change > 2 * layout.fade
-        if change is not None and ends_early:
-            block = block[:, : change + layout.fade // 2]
-        elif change is not None:
-            changed = True
+        if tracker is not None:
+            block, after_change = _in_one_room(block, tracker, layout, after_change)
+            excerpts = tracker.anchor.mixture
+        is_last = start + block.shape[1] == n_samples
+        kept = block.shape[1] - (0 if is_last else layout.fade)
 
-        stop = start + block.shape[1]
-        kept = block.shape[1] - layout.fade * (stop < n_samples)
-        report = progress and partial(_report, progress, start, kept, n_samples)
         x = np.hstack([*excerpts, without_pauses(block, sample_rate, whole.typical_power)])
+        report = partial(_report, progress, start, kept, n_samples) if progress else None
         sources, details = _separate_stretch(separate, x, layout, ref_mic, report)
         if tracker is None:
             tracker = Tracker(x, sources[tracked], layout, sample_rate, whole.typical_power, live)
         else:
-            sources = sources[tracker.follow(x, sources[tracked], tail[tracked], changed)]
+            sources = sources[tracker.follow(x, sources[tracked], tail[tracked])]
+
         sources = sources[..., layout.anchor :]
         # What was not separated, such as the noise in a pause, is shared equally.
         sources += ((block if ref_mic is None else block[ref_mic]) - sources.sum(0)) / len(sources)
         if start:
             head = sources[..., : layout.fade]
-            head += (tail - head) * rise(layout.fade)[::-1]
+            head += (tail - head) * (1 - rise(layout.fade))
+        start, tail = start + kept, sources[..., kept:].copy()
         yield Block(sources[..., :kept], details)
-        excerpts, tail = tracker.anchor.mixture, sources[..., kept:].copy()
-        start, changed = start + kept, ends_early
+
+
+def _in_one_room(
+    block: Float[np.ndarray, "channels samples"],
+    tracker: Tracker,
+    layout: Layout,
+    after_change: bool,
+) -> tuple[Float[np.ndarray, "channels fewer_samples"], bool]:
+    """One filter cannot serve two rooms: end the block at a change, and say whether it did."""
+    change = 0 if after_change else tracker.change_in(block)
+    if change is None:
+        return block, False
+    if change > 2 * layout.fade:
+        return block[:, : change + layout.fade // 2], True
+    tracker.enter_room(block)
+    return block, False
 
 
 def _separate_stretch(

@@ -37,6 +37,10 @@ def taper(x: Float[np.ndarray, "*rows samples"]) -> Float[np.ndarray, "*rows sam
     return x * np.concatenate([edge, np.ones(x.shape[-1] - 2 * len(edge), edge.dtype), edge[::-1]])
 
 
+def centred(x: Float[np.ndarray, "*rows samples"]) -> Float[np.ndarray, "*rows samples"]:
+    return x - x.mean(-1, keepdims=True, dtype=np.float64).astype(x.dtype)
+
+
 def power(x: Float[np.ndarray, "*rows samples"]) -> Float[np.ndarray, "*rows"]:
     return x.var(-1, dtype=np.float64)
 
@@ -45,6 +49,12 @@ def is_intact(excerpt: Float[np.ndarray, "channels samples"]) -> Bool[np.ndarray
     """Whether each channel sounds whenever another does."""
     parts = power(cut(excerpt, max(excerpt.shape[-1] // PARTS_PER_EXCERPT, 2)))
     return np.all(parts >= DEAD_CHANNEL * parts.max(1, keepdims=True), axis=0)
+
+
+def intact_frames(X: Spectra) -> Bool[np.ndarray, " frames"]:
+    """False where a channel drops out while another sounds."""
+    powers = (abs(X) ** 2).sum(-1)
+    return powers.min(1) >= DEAD_CHANNEL * powers.max(1)
 
 
 def frame_length(sample_rate: int) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.files.long.excerpts import cut, frame_length, power
+from jaxbss.files.long.excerpts import centred, cut, frame_length, power
 
 FRAMES_PER_PAUSE = 8
 FAINT = 0.01  # of the recording's typical power
@@ -24,4 +24,4 @@ def without_pauses(
     gate = np.interp(np.arange(n_samples), step * np.arange(len(levels) + 1), beside_sound).astype(
         block.dtype
     )
-    return (block - block.mean(1, keepdims=True, dtype=np.float64).astype(block.dtype)) * gate
+    return centred(block) * gate

@@ -7,7 +7,16 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbss.checks import ChannelReport, inspect_covariance
-from jaxbss.files.long.excerpts import LOADING, TINY, Read, is_intact, power, spectra, taper
+from jaxbss.files.long.excerpts import (
+    LOADING,
+    TINY,
+    Read,
+    centred,
+    is_intact,
+    power,
+    spectra,
+    taper,
+)
 from jaxbss.files.long.layout import EXCERPTS_PER_SOURCE, Layout
 
 LOUD = 0.1  # of the typical power: the least for an excerpt to count as someone speaking
@@ -58,7 +67,7 @@ def first_appearances(
         newcomer.append((excerpt, covariance))
         if len(newcomer) == EXCERPTS_PER_SOURCE:
             for samples, covariance in newcomer:
-                found[n_found], heard = taper(samples), heard + covariance
+                found[n_found], heard = taper(centred(samples)), heard + covariance
                 n_found += 1
             newcomer = []
         if n_found == len(found):

@@ -4,7 +4,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbss.files.long.anchor import Anchor
-from jaxbss.files.long.excerpts import QUIET, TINY, Spectra, frame_length, spectra
+from jaxbss.files.long.excerpts import (
+    QUIET,
+    TINY,
+    Spectra,
+    centred,
+    frame_length,
+    intact_frames,
+    spectra,
+)
 from jaxbss.files.long.layout import Layout
 from jaxbss.files.long.traits import CONVINCING_FRAMES, Traits
 
@@ -51,9 +59,12 @@ class Tracker:
             return None
         return block.shape[1] - (len(X) - int(surplus.argmax())) * frame_length(self._sample_rate)
 
-    def follow(
-        self, x: Channels, sources: Sources, tail: Sources, changed: bool
-    ) -> Int[np.ndarray, " sources"]:
+    def enter_room(self, block: Channels) -> None:
+        """Empty the anchor: a method would take the old room and the new for two sources."""
+        if not self._drops_out(self._spectra(block[self._channels])):
+            self.anchor = Anchor(*map(np.zeros_like, self.anchor))
+
+    def follow(self, x: Channels, sources: Sources, tail: Sources) -> Int[np.ndarray, " sources"]:
         """Learn from the next stretch, and give the order of its sources.
 
         Its block starts with the samples that the last one separated into `tail`.
@@ -69,12 +80,13 @@ class Tracker:
         )
         joined = _exclusive(self._agreement(tail, new[:, : tail.shape[1]]))
         evidence = np.tensordot(TRAIT_WEIGHTS, self._traits.likeness(traits), 1)
-        evidence += anchored**2 * (not changed) + OVERLAP_WEIGHT * joined
+        evidence += anchored**2 + OVERLAP_WEIGHT * joined
         order = np.asarray(best_order(evidence.astype(np.float32)))
 
         # A separation that failed, by putting everyone into one output, must teach nothing.
         tells_apart = anchored.max() > RECOGNISED or sum(traits.counts >= CONVINCING_FRAMES) > 1
-        if (tells_apart or changed) and traits.counts.any():
+        is_needed = not self.anchor.scores.any()
+        if (tells_apart or is_needed) and traits.counts.any() and not self._drops_out(X):
             self.anchor = self.anchor.renewed(self._excerpts(block, new[order]))
             self._traits = self._traits.followed_by(Traits(*(part[order] for part in traits)))
             if traits.counts.sum() >= CONVINCING_FRAMES:
@@ -83,9 +95,13 @@ class Tracker:
 
     def _agreement(self, known: Sources, new: Sources) -> Float[np.ndarray, "known new"]:
         """For two separations of the same samples: each known source's share in each new one."""
-        known = known - known.mean(1, keepdims=True, dtype=np.float64)
+        known = centred(known).astype(np.float64)
         energy = (known**2).sum(1, keepdims=True)
         return known @ new.T / (energy + QUIET * self._power * known.shape[1] + TINY)
+
+    def _drops_out(self, X: Spectra) -> bool:
+        """A lost channel looks like a new room, but the old one will be back."""
+        return bool(self._loudness(X) @ ~intact_frames(X) > MISFIT_FRAMES)
 
     def _mean_fit(self, X: Spectra) -> float:
         return float(np.average(self._traits.fit(X), weights=self._loudness(X) + TINY))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.checks import DEAD_CHANNEL
-from jaxbss.files.long.excerpts import LOADING, QUIET, SPEECH_BINS, TINY, Spectra
+from jaxbss.files.long.excerpts import LOADING, QUIET, SPEECH_BINS, TINY, Spectra, intact_frames
 
 DOMINANT = 0.7  # of a frame's power
 VOICE_HALF_LIFE = 200  # in frames that the source dominates
@@ -24,10 +23,9 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, X: Spectra, Y: Spectra, typical_power: float) -> "Traits":
         """From the spectra of a mixture and of its sources."""
-        heard, powers = (abs(X) ** 2).sum(-1), (abs(Y) ** 2).sum(-1)
-        intact = heard.min(1, keepdims=True) > DEAD_CHANNEL * heard.max(1, keepdims=True)
+        powers = (abs(Y) ** 2).sum(-1)
         bar = DOMINANT * powers.sum(1, keepdims=True) + QUIET * typical_power
-        owned = (powers > bar) & intact
+        owned = (powers > bar) & intact_frames(X)[:, None]
         voices = np.einsum("tn,tnf->nf", owned / (powers + TINY) ** 0.25, abs(Y) ** 0.5)
         # Compressed, so that no single vowel decides a bin.
         Z = (X / np.sqrt(np.linalg.norm(X, axis=1, keepdims=True) + TINY)).T
