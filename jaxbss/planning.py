@@ -18,6 +18,7 @@ FULL_RANK_METHODS = ("mnmf", "m-mnmf")
 DIAGONAL_METHODS = ("fastmnmf", "m-fastmnmf")
 METHODS = ("auto", *DEMIXING_METHODS, *FULL_RANK_METHODS, *DIAGONAL_METHODS)
 
+WORKING_RATE = 16_000
 FRAME_SECONDS = 0.256
 UNDERDETERMINED_FRAME_SECONDS = 0.128
 SHORTEST_FRAME_SECONDS = 0.064
@@ -31,6 +32,9 @@ class Frame(NamedTuple):
     n_fft: int
     hop_length: int
 
+    def times(self, factor: float) -> "Frame":
+        return Frame(round(self.n_fft * factor), round(self.hop_length * factor))
+
 
 class Plan(NamedTuple):
     method: str
@@ -38,6 +42,7 @@ class Plan(NamedTuple):
     frames: tuple[Frame, ...]  # `auto` tries several
     n_iter: int
     n_basis: int | None
+    decimation: int  # `auto` does most of its work at the sample rate over this
     memory: int  # an estimate of the working memory, in bytes
 
 
@@ -76,7 +81,16 @@ def plan(
     if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
         require_count("seed", seed, least=0, most=2**32 - 1)
 
-    frames = _frames(name, underdetermined, n_samples, float(sample_rate), n_fft, hop_length)
+    free = name == "auto" and n_fft is None and hop_length is None
+    decimation = max(round(sample_rate / WORKING_RATE), 1) if free else 1
+    rate = float(sample_rate) / decimation
+    frames = _frames(name, underdetermined, n_samples // decimation, rate, n_fft, hop_length)
+    frames = tuple(frame.times(decimation) for frame in frames)
+    if n_samples < (shortest := frames[0].n_fft):
+        raise ValueError(
+            f"the recording has {n_samples} samples, and the shortest usable length is one "
+            f"frame: {shortest} samples ({shortest / sample_rate:.3g} s)"
+        )
     n_outputs = n_sources * (n_channels if ref_mic is None else 1)
     memory = max(
         _memory(name, n_channels, n_sources, n_outputs, n_basis, n_samples, frame)
@@ -88,7 +102,7 @@ def plan(
             f"{limits.MAX_MEMORY // 2**30} GiB: use fewer channels, a longer hop or a shorter "
             "clip (the jaxbss command works through long recordings in blocks)"
         )
-    return Plan(name, int(n_sources), frames, int(n_iter), n_basis, memory)
+    return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
 
 
 def count_frames(n_samples: int, n_fft: int, hop_length: int) -> int:
@@ -132,7 +146,7 @@ def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> 
 
 def _default_iterations(name: str, underdetermined: bool) -> int:
     if name == "auto":
-        return 10 if underdetermined else 50
+        return 10 if underdetermined else 20
     if name in FULL_RANK_METHODS + DIAGONAL_METHODS and underdetermined:
         return 10
     return 100
@@ -159,11 +173,6 @@ def _frames(
     frames = tuple(Frame(size, int(hop_length or size // 4)) for size in sizes)
     for frame in frames:
         require_frame(*frame)
-    if n_samples < sizes[0]:
-        raise ValueError(
-            f"the recording has {n_samples} samples, and the shortest usable length is one "
-            f"frame: {sizes[0]} samples ({sizes[0] / sample_rate:.3g} s)"
-        )
     return frames
 
 

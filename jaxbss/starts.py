@@ -15,8 +15,8 @@ from jaxbss.spatial.clustering import cluster
 from jaxbss.spatial.demixing import Demixing, DemixingState
 from jaxbss.spatial.permutation import align, reorder
 
-IVA_STEPS = 40
-ILRMA_STEPS = 40
+IVA_STEPS = 12
+ILRMA_STEPS = 20
 
 
 def plain(bound: Bound, key: PRNGKeyArray) -> Models:
@@ -40,11 +40,11 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
         masks = cluster(bound.mixture, bound.n_sources, first_key)
         return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)
 
-    guide = bound._replace(spatial=Demixing("ip"), source=TimeVaryingGauss())
+    guide = bound._replace(spatial=Demixing("ip2"), source=TimeVaryingGauss())
     (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), IVA_STEPS)
     models: Models = (aligned(guide, spatial), None)
     if not isinstance(bound.spatial, Demixing):
-        refiner = guide._replace(source=NMF())
+        refiner = guide._replace(spatial=Demixing("ip"), source=NMF())
         models, _ = iterate(refiner.step, refiner.take_over(guide, models, first_key), ILRMA_STEPS)
         guide = refiner
     return bound.take_over(guide, models, key)

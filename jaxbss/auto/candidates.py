@@ -6,13 +6,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbss import planning, waveform
 from jaxbss.algorithm import Algorithm
 from jaxbss.checks import require_waveform
-from jaxbss.methods import m_ilrma, mnmf
+from jaxbss.methods import ilrma, mnmf
+
+BASES = 24
 
 
 def candidate_method(n_channels: int, n_sources: int, n_basis: int | None) -> Algorithm:
     if n_sources > n_channels:
         return mnmf(n_sources=n_sources, n_basis=n_basis)
-    return m_ilrma(gamma=0.1, n_sources=n_sources, n_basis=n_basis, start="separated")
+    return ilrma(n_sources=n_sources, n_basis=n_basis or BASES, start="separated")
 
 
 def candidate(
@@ -26,7 +28,7 @@ def candidate(
 ) -> Float[Array, "sources channels samples"]:
     """The separation that `auto` makes at one frame length, from (channels, samples).
 
-    It runs AuxIVA, aligns the bins, and refines with m-ILRMA. With more sources than channels, it
+    It runs AuxIVA, aligns the bins, and refines with ILRMA. With more sources than channels, it
     clusters the directions and refines with MNMF. The options are those of `jaxbss.separate`.
 
     Returns:

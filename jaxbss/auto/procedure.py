@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbss import waveform
+from jaxbss.auto.bands import lower_band, with_upper_band
 from jaxbss.auto.blending import blend, overlap
 from jaxbss.auto.candidates import candidate_method
 from jaxbss.auto.refitting import refit
-from jaxbss.planning import Plan
+from jaxbss.planning import FRAME_SECONDS, Plan, exact_frame
 from jaxbss.waveform import Progress, Result
 
 
@@ -25,6 +26,14 @@ def separate(
     progress: Progress | None,
 ) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
     """The images, each candidate's weight, and the losses of the one that weighs most."""
+    factor = plan.decimation
+    if factor > 1:
+        frame = exact_frame(FRAME_SECONDS, sample_rate / factor)
+        lower = plan._replace(decimation=1, frames=tuple(f.times(1 / factor) for f in plan.frames))
+        arguments = (key, mics, lower, sample_rate / factor, with_losses, progress)
+        images, weights, losses = separate(lower_band(x, frame, factor), *arguments)
+        return with_upper_band(x, images, key, mics, frame, factor), weights, losses
+
     algo = candidate_method(len(x), plan.n_sources, plan.n_basis)
     every_mic = np.arange(len(x), dtype=np.int32)
     candidates = []

@@ -16,7 +16,6 @@ REFIT_SECONDS = 0.128
 LAGS = range(-2, 7)
 POWER_FLOOR = 1e-3  # of the bin's mean power
 RIDGE = 1e-5
-BINS_AT_ONCE = 41
 
 
 @partial(jax.jit, static_argnames="sample_rate")
@@ -47,33 +46,67 @@ def refit(
     """
     frame, level = exact_frame(REFIT_SECONDS, sample_rate), peak(x)
     X, Y = stft(x / level, *frame), stft(images / level, *frame)
-    sounding = (total(abs2(X)).max(0) > 0).astype(x.dtype)
-    whitened = fit_whitening(X).apply(X)
-    fit = partial(_fit_bin, sounding=sounding)
-    bins = (jnp.moveaxis(whitened, 1, 0), jnp.moveaxis(Y, 2, 0))
-    fitted = jax.lax.map(lambda pair: fit(*pair), bins, batch_size=BINS_AT_ONCE)
-    fitted = istft(jnp.moveaxis(fitted, 0, 2), *frame, length=x.shape[-1]) * level
-    return fitted + (total(images) - total(fitted))[None] / len(images)
+    fitted = regress(X, total(Y), abs2(Y).sum(1), LAGS)
+    return with_sum(istft(fitted, *frame, length=x.shape[-1]) * level, total(images))
+
+
+def with_sum(parts: Float[Array, "parts *a"], whole: Float[Array, "*a"]) -> Array:
+    """The parts, each with an equal share of what they leave of the whole."""
+    return parts + (whole - total(parts))[None] / len(parts)
+
+
+def regress(
+    X: Complex[Array, "channels bins frames"],
+    heard: Complex[Array, "microphones bins frames"],
+    power: Float[Array, "sources bins frames"],
+    lags: range,
+) -> Complex[Array, "sources microphones bins frames"]:
+    """The filters of X at `lags` that best give each source's Wiener-masked share of `heard`."""
+    sounding = (total(abs2(X)).max(0) > 0).astype(power.dtype)
+    mean = total(power).sum(-1) / jnp.maximum(sounding.sum(), 1)
+    power = power / (mean + tiny(mean))[None, :, None] + POWER_FLOOR
+    everything = total(power)[None]
+    # Two sources have the same weights, so the second's fit is what the first's leaves.
+    own = power[:1] if len(power) == 2 else power
+    weights = (1 / own + 1 / jnp.maximum(everything - own, POWER_FLOOR)) * sounding[None, None]
+    arrays = (fit_whitening(X).apply(X), heard, own / everything, weights)
+    bins = tuple(array.swapaxes(0, 1) for array in arrays)
+    fitted = jax.lax.map(lambda one: _fit_bin(*one, lags), bins, batch_size=_block(X.shape[1]))
+    fitted = small.scaled(jnp.moveaxis(fitted, 0, 2), sounding[None, None, None])
+    return jnp.concatenate([fitted, heard[None] - fitted]) if len(power) == 2 else fitted
+
+
+def _block(n_bins: int) -> int:
+    """Bins to fit at once: a divisor if there is one, since a remainder is compiled apart."""
+    return next((size for size in range(64, 7, -1) if n_bins % size == 0), 1)
 
 
 def _fit_bin(
     whitened: Complex[Array, "channels frames"],
-    images: Complex[Array, "sources microphones frames"],
-    sounding: Float[Array, " frames"],
+    heard: Complex[Array, "microphones frames"],
+    masks: Float[Array, "sources frames"],
+    weights: Float[Array, "sources frames"],
+    lags: range,
 ) -> Complex[Array, "sources microphones frames"]:
-    power = abs2(images).sum(1)
-    power = power / (power.sum() / sounding.sum() + tiny(power) ** 2) + POWER_FLOOR
-    everything = total(power)[None]
-    rest = jnp.maximum(everything - power, POWER_FLOOR)
-    targets = small.scaled(total(images)[None], (power / everything)[:, None])
-    weights = (1 / power + 1 / rest) * sounding[None]
-
+    """Weighted least squares. Complex products are slow on a CPU, so they are made of real ones."""
     n_frames = whitened.shape[-1]
-    padded = jnp.pad(whitened, ((0, 0), (LAGS[-1], -LAGS[0])))
-    lagged = jnp.concatenate([padded[:, k : k + n_frames] for k in range(len(LAGS))])
-    weighted = small.scaled(lagged.conj()[None], weights[:, None])
-    gram = einsum("nit,jt->nij", weighted, lagged)
-    mean = jnp.trace(gram, axis1=1, axis2=2).real / len(lagged)
-    gram += (RIDGE * mean + 1e-3)[:, None, None] * jnp.eye(len(lagged), dtype=mean.dtype)[None]
-    filters = jnp.linalg.solve(gram, einsum("nit,nrt->nir", weighted, targets))
-    return small.scaled(einsum("nir,it->nrt", filters, lagged), sounding[None, None])
+    padded = jnp.pad(_parts(whitened), ((0, 0), (0, 0), (lags[-1], -lags[0])))
+    lagged = jnp.concatenate([padded[..., k : k + n_frames] for k in range(len(lags))], 1)
+    weighted = lagged[None] * weights[:, None, None]
+    targets = _parts(heard)[None] * masks[:, None, None]
+    gram = _inner_products(einsum("nait,bjt->abnij", weighted, lagged))
+    cross = _inner_products(einsum("nait,nbrt->abnir", weighted, targets))
+    identity = jnp.eye(gram.shape[-1], dtype=masks.dtype)[None]
+    ridge = RIDGE * ((gram.real * identity).sum((1, 2)) / gram.shape[-1] + 1)
+    filters = jnp.linalg.solve(gram + ridge[:, None, None] * identity, cross)
+    fitted = einsum("anir,bit->abnrt", _parts(filters.conj()), lagged)
+    return _inner_products(fitted)
+
+
+def _parts(z: Complex[Array, "*a"]) -> Float[Array, "2 *a"]:
+    return jnp.stack([z.real, z.imag])
+
+
+def _inner_products(parts: Float[Array, "2 2 *a"]) -> Complex[Array, "*a"]:
+    """Σ conj(u) v, from the sums over the products of their real and imaginary parts."""
+    return jax.lax.complex(parts[0, 0] + parts[1, 1], parts[0, 1] - parts[1, 0])

@@ -19,7 +19,7 @@ from jaxbss.source.snpa import snpa
 
 DEFAULT_BASES = 10
 UNDERDETERMINED_BASES = 30  # with too few microphones, the spectra must do more of the work
-FIT_STEPS = 20  # iterations that fit the factors to sources which are already apart
+FIT_STEPS = 15  # iterations that fit the factors to sources which are already apart
 SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would never move
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.linalg.assignment import best_order
@@ -21,7 +22,7 @@ REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of th
 def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " frames"]) -> Array:
     """Centred and of unit length, so that dot products are correlations."""
     frames = jnp.broadcast_to(frames, shares.shape)
-    mean = (shares * frames).sum(-1, keepdims=True) / frames.sum(-1, keepdims=True)
+    mean = (shares * frames).sum(-1, keepdims=True) / jnp.maximum(frames.sum(-1, keepdims=True), 1)
     return unit((shares - mean) * frames)
 
 
@@ -56,17 +57,24 @@ def _match_all(envelope: Array, weights: Float[Array, " bins"]) -> Order:
 
 
 def _match_neighbours(envelope: Array, weights: Float[Array, " bins"], order: Order) -> Order:
-    place = jnp.cumsum(weights) / weights.sum()
-    distance = abs(place[None] - jnp.linspace(0, 1, BANDS, dtype=weights.dtype)[:, None])
-    between_bands = jnp.maximum(1 - distance * (BANDS - 1), 0)
-
     def match(order: Order, reach: Array) -> tuple[Order, None]:
-        nearness = jnp.exp(-distance / reach) * weights[None]
-        centroids = unit(einsum("bf,nft->bnt", nearness, reorder(envelope, order)))
-        wanted = einsum("bf,bnt->fnt", between_bands, centroids)
-        return best_order(einsum("fnt,jft->fnj", wanted, envelope)).T, None
+        return best_order(likeness(envelope, reorder(envelope, order), weights, reach)).T, None
 
     return jax.lax.scan(match, order, jnp.asarray(REACHES, weights.dtype))[0]
+
+
+def likeness(
+    envelope: Float[Array, "outputs bins frames"],
+    references: Float[Array, "sources bins frames"],
+    weights: Float[Array, " bins"],
+    reach: ArrayLike,
+) -> Float[Array, "bins sources outputs"]:
+    """Each output's correlation with the mean of each reference over the nearby bins."""
+    place = jnp.cumsum(weights) / weights.sum()
+    distance = abs(place[None] - jnp.linspace(0, 1, BANDS, dtype=weights.dtype)[:, None])
+    centroids = unit(einsum("bf,nft->bnt", jnp.exp(-distance / reach) * weights[None], references))
+    between_bands = jnp.maximum(1 - distance * (BANDS - 1), 0)
+    return einsum("fnt,jft->fnj", einsum("bf,bnt->fnt", between_bands, centroids), envelope)
 
 
 def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:
