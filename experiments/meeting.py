@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import soxr
 from jaxtyping import Float
-from scipy.signal import fftconvolve
+from scipy.signal import butter, fftconvolve, sosfiltfilt
 
 from experiments.rooms import SAMPLE_RATE, SOURCE_RMS, Responses, read_resampled
 from experiments.speech import Speaker
 
 UTTERANCES_PER_TALKER = 6
 NOISE_RMS = SOURCE_RMS / 300  # 50 dB down, independent at each microphone
+# Some recordings hold more offset and rumble than speech.
+HIGH_PASS = butter(4, 60, "highpass", fs=SAMPLE_RATE, output="sos")
 # Each kind of episode, with its shortest and longest duration in seconds.
 EPISODES = {"turns": (30, 60), "solo": (50, 90), "overlap": (10, 25), "pause": (5, 45)}
 AGENDA = ("turns", "overlap", "solo", "turns", "pause", "solo", "overlap")
@@ -78,7 +80,8 @@ def draw_utterances(
             if len(files) < UTTERANCES_PER_TALKER:
                 files += other.files
                 left.remove(other)
-        talkers.append([read_resampled(path)[0] for path in files[:UTTERANCES_PER_TALKER]])
+        dry = (read_resampled(path)[0] for path in files[:UTTERANCES_PER_TALKER])
+        talkers.append([sosfiltfilt(HIGH_PASS, utterance) for utterance in dry])
     return talkers
 
 
