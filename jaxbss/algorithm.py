@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxbss.bound import Bound
+from jaxbss.bound import Bound, Models
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import zero_unless_finite
-from jaxbss.options import require_channels
+from jaxbss.options import require_channels, require_count
 from jaxbss.pytree import pytree, static
 from jaxbss.source.model import SourceModel
-from jaxbss.source.nmf import NMF
+from jaxbss.source.nmf import NMF, NMFState
 from jaxbss.spatial.demixing import Demixing
-from jaxbss.spatial.model import Images, SpatialModel
+from jaxbss.spatial.model import CovarianceModel, Images
 from jaxbss.spatial.whitening import Spectrogram, Whitening, fit_whitening, prepare
 
 
@@ -35,6 +35,10 @@ class State(NamedTuple):
     spatial: Any
     source: Any
 
+    @property
+    def models(self) -> Models:
+        return self.spatial, self.source
+
 
 @pytree
 class Algorithm:
@@ -51,11 +55,11 @@ class Algorithm:
         (2, 2, 513)
     """
 
-    spatial: SpatialModel
+    spatial: Demixing | CovarianceModel
     source: SourceModel
     name: str = static()
     n_sources: int | None = static()
-    start: Callable[[Bound, PRNGKeyArray], tuple[Any, Any]] = static()
+    start: Callable[[Bound, PRNGKeyArray], Models] = static()
 
     @jax.jit
     def init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
@@ -71,21 +75,19 @@ class Algorithm:
 
         What the two methods share is kept as it is. The rest is fitted to the sources so far.
         """
-        new, old = (algo._bind(state.whitening, X) for algo in (self, previous))
-        return State(state.whitening, *new.take_over(old, (state.spatial, state.source), key))
+        old, new = previous._resume(state, X), self._bind(state.whitening, X)
+        return State(state.whitening, *new.take_over(old, state.models, key))
 
     @jax.jit
     def step(self, state: State, X: Spectrogram) -> State:
         """One iteration."""
-        models = self._bind(state.whitening, X).step((state.spatial, state.source))
-        return State(state.whitening, *models)
+        return State(state.whitening, *self._resume(state, X).step(state.models))
 
     @jax.jit
     def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
         """The objective that `step` lowers, for the mixture scaled to unit power."""
-        return self._bind(state.whitening, X).loss((state.spatial, state.source))
+        return self._resume(state, X).loss(state.models)
 
-    @jax.jit
     def images(
         self, state: State, X: Spectrogram, mics: Sequence[int] | Int[Array, " mics"] | None = None
     ) -> Images:
@@ -93,12 +95,9 @@ class Algorithm:
 
         They add up to `X`. Give `mics`, such as `[0]`, to compute only those channels.
         """
-        bound = self._bind(state.whitening, X)
-        rows = state.whitening.inverse[slice(None) if mics is None else jnp.asarray(mics)]
-        images = bound.images((state.spatial, state.source), rows)
-        return small.scaled(images, state.whitening.level)
+        every_mic = range(len(state.whitening.matrix))
+        return self._images(state, X, _checked_mics(state, every_mic if mics is None else mics))
 
-    @jax.jit
     def filters(
         self, state: State, X: Spectrogram, ref_mic: int = 0
     ) -> Complex[Array, "sources channels bins"]:
@@ -111,11 +110,8 @@ class Algorithm:
                 f"{self.name} filters each frame differently, so it has no demixing filters: "
                 "use images, or a demixing method such as m_ilrma"
             )
-        bound = self._bind(state.whitening, X)
-        filters = bound.filters(state.spatial, state.whitening.inverse[ref_mic][None])[:, 0]
-        return small.matmul(filters, state.whitening.matrix)
+        return self._filters(state, X, _checked_mics(state, [ref_mic]))
 
-    @jax.jit
     def factors(
         self, state: State, ref_mic: int = 0
     ) -> tuple[Float[Array, "sources bins bases"], Float[Array, "sources bases frames"]]:
@@ -126,17 +122,40 @@ class Algorithm:
         """
         if not isinstance(self.source, NMF):
             raise ValueError(f"{self.name} has no NMF factors: use an NMF method such as m_ilrma")
-        gain = self.spatial.gains(state.spatial, state.whitening.inverse[ref_mic][None])
+        rows = state.whitening.inverse[_checked_mics(state, [ref_mic])]
+        gain = self.spatial.gains(state.spatial, rows)
         scale = (jnp.sqrt(gain) * state.whitening.level) ** self.source.likelihood.domain
         return (state.source.basis * scale).swapaxes(1, 2), state.source.activation
 
+    @jax.jit
+    def _images(self, state: State, X: Spectrogram, mics: Array) -> Images:
+        images = self._resume(state, X).images(state.models, state.whitening.inverse[mics])
+        return small.scaled(images, state.whitening.level)
+
+    @jax.jit
+    def _filters(self, state: State, X: Spectrogram, mics: Array) -> Array:
+        filters = self._resume(state, X).filters(state.spatial, state.whitening.inverse[mics])
+        return small.matmul(filters[:, 0], state.whitening.matrix)
+
+    def _resume(self, state: State, X: Spectrogram) -> Bound:
+        """`_bind`, once `state` is known to fit this algorithm and `X`."""
+        matrix = state.whitening.matrix
+        if _checked(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
+            raise ValueError(
+                f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
+                f"but got {X.dtype} {X.shape}"
+            )
+        has_factors = isinstance(state.source, NMFState)
+        if not isinstance(state.spatial, self.spatial.state_type) or (
+            isinstance(self.source, NMF) and not has_factors
+        ):
+            raise ValueError(f"the state is not one of {self.name}: convert it with init_from")
+        if has_factors and (n_frames := state.source.activation.shape[-1]) != X.shape[-1]:
+            raise ValueError(f"the state is for {n_frames} frames, but got {X.shape[-1]}")
+        return self._bind(state.whitening, X)
+
     def _bind(self, whitening: Whitening, X: Spectrogram) -> Bound:
         X = _checked(X)
-        if X.shape[:2] != whitening.matrix.shape[1:] or X.dtype != whitening.matrix.dtype:
-            raise ValueError(
-                f"the state is for {whitening.matrix.dtype} with (channels, bins) = "
-                f"{whitening.matrix.shape[1:]}, but got {X.dtype} {X.shape}"
-            )
 
         def typed(leaf: Any) -> Any:
             is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
@@ -144,6 +163,16 @@ class Algorithm:
 
         source, n_sources = jax.tree.map(typed, self.source), self.n_sources or len(X)
         return Bound(self.spatial, source, n_sources, whitening, prepare(whitening, X), X)
+
+
+def _checked_mics(state: State, mics: Any) -> Int[Array, " mics"]:
+    """JAX would clamp a wrong index silently."""
+    if isinstance(mics, jax.core.Tracer):
+        return mics
+    for mic in mics.tolist() if hasattr(mics, "tolist") else mics:
+        if not isinstance(mic, jax.Array):
+            require_count("a microphone", mic, least=0, most=len(state.whitening.matrix) - 1)
+    return jnp.asarray(mics, jnp.int32)
 
 
 def _checked(X: Spectrogram) -> Spectrogram:

@@ -54,7 +54,9 @@ def separate_batch(
     jobs = (_screen(index, x, sample_rate, options) for index, x in enumerate(recordings))
     for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
         images = _separate_group(list(group.values()), sample_rate, devices)
-        results |= {index: job.restore(y) for (index, job), y in zip(group.items(), images, strict=False)}
+        results |= {
+            index: job.restore(y) for (index, job), y in zip(group.items(), images, strict=False)
+        }
     return [results[index] for index in range(len(results))]
 
 

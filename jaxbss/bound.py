@@ -13,14 +13,14 @@ from jaxbss.source.nmf import NMF
 from jaxbss.spatial import demixing
 from jaxbss.spatial.demixing import Demixing, DemixingState
 from jaxbss.spatial.grouping import group
-from jaxbss.spatial.model import Images, Rows, SpatialModel
+from jaxbss.spatial.model import CovarianceModel, Images, Rows
 from jaxbss.spatial.whitening import Mixture, Spectrogram, Whitening
 
 Models = tuple[Any, Any]  # the states of the spatial model and of the source model
 
 
 class Bound(NamedTuple):
-    spatial: SpatialModel
+    spatial: Demixing | CovarianceModel
     source: SourceModel
     n_sources: int
     whitening: Whitening
@@ -40,7 +40,9 @@ class Bound(NamedTuple):
     def loss(self, models: Models) -> Float[Array, ""]:
         spatial, source = models
         observed = self.observe(spatial)
-        likelihood = self.spatial.loss(spatial, self.mixture, self.source.variances(source, observed))
+        likelihood = self.spatial.loss(
+            spatial, self.mixture, self.source.variances(source, observed)
+        )
         jacobian = self.mixture.support.sum(self.whitening.log_det[:, None])
         return likelihood - jacobian + self.source.penalty(source, observed)
 

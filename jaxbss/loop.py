@@ -46,8 +46,8 @@ def run(
         >>> algo = jaxbss.auxiva()
         >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=20)
     """
-    bound = algo._bind(state.whitening, X)
-    models, _ = iterate(bound.step, (state.spatial, state.source), n_iter)
+    bound = algo._resume(state, X)
+    models, _ = iterate(bound.step, state.models, n_iter)
     return type(state)(state.whitening, *models)
 
 
@@ -64,6 +64,6 @@ def run_with_losses(
         >>> bool(losses[-1] < losses[0])
         True
     """
-    bound = algo._bind(state.whitening, X)
-    models, losses = iterate(bound.step, (state.spatial, state.source), n_iter, bound.loss)
+    bound = algo._resume(state, X)
+    models, losses = iterate(bound.step, state.models, n_iter, bound.loss)
     return type(state)(state.whitening, *models), losses

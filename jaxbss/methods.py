@@ -21,7 +21,7 @@ from jaxbss.source.spherical import Laplace, TimeVaryingGauss
 from jaxbss.spatial.demixing import Demixing, QuarticDemixing
 from jaxbss.spatial.diagonal import JointlyDiagonal
 from jaxbss.spatial.full_rank import FullRank
-from jaxbss.spatial.model import SpatialModel
+from jaxbss.spatial.model import CovarianceModel
 from jaxbss.spatial.updates import UPDATES
 from jaxbss.starts import STARTS
 
@@ -244,7 +244,11 @@ def demixing(
 
 
 def _join(
-    name: str, spatial: SpatialModel, source: SourceModel, n_sources: int | None, start: str
+    name: str,
+    spatial: Demixing | CovarianceModel,
+    source: SourceModel,
+    n_sources: int | None,
+    start: str,
 ) -> Algorithm:
     if n_sources is not None:
         require_count("n_sources", n_sources, most=limits.MAX_SOURCES)

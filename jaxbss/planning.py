@@ -180,7 +180,9 @@ def _default_size(underdetermined: bool, n_samples: int, sample_rate: float) -> 
     seconds = UNDERDETERMINED_FRAME_SECONDS if underdetermined else FRAME_SECONDS
     while seconds > SHORTEST_FRAME_SECONDS and seconds * FRAMES_PER_CLIP > n_samples / sample_rate:
         seconds /= 2
-    return [min(max(_power_of_two(seconds * sample_rate, round), limits.MIN_FRAME), limits.MAX_FRAME)]
+    return [
+        min(max(_power_of_two(seconds * sample_rate, round), limits.MIN_FRAME), limits.MAX_FRAME)
+    ]
 
 
 def _candidate_sizes(underdetermined: bool, n_samples: int, sample_rate: float) -> list[int]:

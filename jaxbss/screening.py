@@ -60,10 +60,12 @@ def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "")
         return Job(x, mics, seed, method, plan, ref_mic, live, shape)
 
     x = _finite_samples(np.asarray(x), dtype, label)
-    live, ref_mic = _live_channels(checks.inspect_channels(x), n_channels, ref_mic, label)
+    live, ref_mic = live_channels(checks.inspect_channels(x), n_channels, ref_mic, label)
     if len(live) < n_channels:
         # The sources that the dead channels would have paid for become zeros.
-        n_sources = plan.n_sources if plan.n_sources > n_channels else min(plan.n_sources, len(live))
+        n_sources = (
+            plan.n_sources if plan.n_sources > n_channels else min(plan.n_sources, len(live))
+        )
         method = method and dataclasses.replace(method, n_sources=None)
         changes = {"n_sources": n_sources, "ref_mic": None if ref_mic is None else 0}
         options = options | changes | {"method": method or plan.method}
@@ -87,7 +89,7 @@ def _finite_samples(x: np.ndarray, dtype: np.dtype, label: str) -> np.ndarray:
     return x
 
 
-def _live_channels(
+def live_channels(
     report: checks.ChannelReport, n_channels: int, ref_mic: int | None, label: str
 ) -> tuple[tuple[int, ...], int | None]:
     """The channels to separate from, and the reference among them."""

@@ -1,8 +1,14 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import pytest
+
+# Compiling is most of the suite's time, and XLA's older code generator takes half as long.
+if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+
+import jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -20,3 +26,18 @@ def data():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def unoptimised():
+    """For tiny arrays, where optimising a program takes far longer than running it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Each compiled kernel holds memory mappings, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from jaxbss import waveform
 from jaxbss.auto.refitting import with_sum
 from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.numerics import abs2, einsum, share, total
+from jaxbss.linalg.numerics import abs2, einsum, share, sounding
 from jaxbss.loop import run
 from jaxbss.methods import auxiva, mnmf
 from jaxbss.planning import Frame
@@ -54,14 +54,14 @@ def with_upper_band(
     upper = algo.images(run(algo, algo.init(X, key), X, UPPER_STEPS), X, mics)
 
     # A source is active at the same times on both sides of the crossover.
-    sounding = (total(abs2(X)).max(0) > 0).astype(x.dtype)
-    below, above = (_activity(Y, sounding) for Y in (lower[:, :, edge // 2 :], upper[:, :, :edge]))
+    frames = sounding(X)
+    below, above = (_activity(Y, frames) for Y in (lower[:, :, edge // 2 :], upper[:, :, :edge]))
     upper = upper[best_order(einsum("it,jt->ij", below, above))]
     joined = istft(jnp.concatenate([lower, upper], 2), *frame.times(factor), length=x.shape[-1])
     return with_sum(joined, x[mics])
 
 
 def _activity(
-    images: Complex[Array, "sources microphones bins frames"], sounding: Float[Array, " frames"]
+    images: Complex[Array, "sources microphones bins frames"], frames: Float[Array, " frames"]
 ) -> Float[Array, "sources frames"]:
-    return envelopes(share(abs2(images).sum(1)).mean(1), sounding)
+    return envelopes(share(abs2(images).sum(1)).mean(1), frames)

@@ -4,16 +4,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from jaxbss.linalg import small
 from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.numerics import abs2, einsum, magnitude, peak, tiny, total, unit
+from jaxbss.linalg.numerics import abs2, einsum, magnitude, peak, sounding, tiny, total, unit
 from jaxbss.planning import exact_frame
-from jaxbss.transform import stft
+from jaxbss.transform import istft, stft
 
 OVERLAP_SECONDS = 0.032
-LOUDNESS_EXPONENT = 1.5  # how much more the loud bins count
-TEMPERATURE = 0.02
+LOUDNESS_EXPONENT = 1.5  # on a bin's amplitude: how much more the loud bins count
+TEMPERATURE = 0.025  # this much more overlap costs a candidate a factor e of its weight
+BAND = 0.12  # the reach of a band, in log frequency
+LINEAR_BINS = 5  # below about this bin, bands stop narrowing
 
 
 @partial(jax.jit, static_argnames="sample_rate")
@@ -30,37 +33,54 @@ def overlap(sources: Float[Array, "sources samples"], sample_rate: float) -> Flo
         True
     """
     Y = stft(sources / peak(sources), *exact_frame(OVERLAP_SECONDS, sample_rate))
-    Y = Y[:, 2:]  # a DC offset lies in the first two bins
-    sounding = (total(abs2(Y)).max(0) > 0)[None, None]
-    envelopes = unit(magnitude(Y) * sounding)
-    weights = (abs2(total(Y)).sum(-1) + tiny(Y)) ** (LOUDNESS_EXPONENT / 2)
-    cosines = (total(envelopes) ** 2 - total(envelopes**2)).sum(-1) / max(len(Y) * (len(Y) - 1), 1)
-    return (weights * cosines).sum() / weights.sum()
+    return (_loudness(Y) * _cosines(Y)).sum()
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="sample_rate")
 def blend(
-    candidates: Float[Array, "candidates sources *microphones samples"],
-    overlaps: Float[Array, " candidates"],
-) -> tuple[Float[Array, "sources *microphones samples"], Float[Array, " candidates"]]:
-    """Average separations of one recording, sources matched, favouring those of low overlap.
+    candidates: Float[Array, "candidates sources microphones samples"], sample_rate: float
+) -> tuple[Float[Array, "sources microphones samples"], Float[Array, " candidates"]]:
+    """Average separations of one recording, favouring in each band those of low `overlap`.
 
     Args:
-        candidates: (candidates, sources, ..., samples), each with its sources in any order.
-        overlaps: each one's `overlap`, (candidates,).
+        candidates: (candidates, sources, microphones, samples), each with its sources in any
+            order. They are judged at the first microphone.
+        sample_rate: in hertz.
 
     Returns:
-        The average, (sources, ..., samples), and the weights, (candidates,).
+        The average, (sources, microphones, samples), and each candidate's share of it.
 
     Example:
-        >>> y = jaxbss.demo_recording().images[:, 0]
-        >>> average, weights = jaxbss.auto.blend(np.stack([y, y[::-1]]), np.array([0.3, 0.4]))
-        >>> np.allclose(average, y, atol=1e-6)
+        >>> y = jaxbss.demo_recording().images
+        >>> average, weights = jaxbss.auto.blend(np.stack([y, y[::-1]]), 16_000)
+        >>> np.allclose(average.sum(0), y.sum(0), atol=1e-6)
         True
     """
-    weights = jax.nn.softmax(-overlaps / TEMPERATURE).astype(candidates.dtype)
-    flat = candidates.reshape(*candidates.shape[:2], -1) / peak(candidates)
-    best = flat[jax.lax.argmin(overlaps, 0, jnp.int32)]
-    order = best_order(einsum("il,cjl->cij", best, flat))
-    matched = jax.vmap(lambda sources, order: sources[order])(candidates, order)
-    return einsum("c,c...->...", weights, matched), weights
+    frame, level = exact_frame(OVERLAP_SECONDS, sample_rate), peak(candidates)
+    Y = stft(candidates / level, *frame)
+    cosines, loudness = jax.vmap(_cosines)(Y[:, :, 0]), _loudness(Y[0, :, 0])
+
+    pitch = jnp.log(jnp.arange(len(loudness), dtype=loudness.dtype) + LINEAR_BINS)
+    bands = jnp.exp(-abs(pitch[:, None] - pitch[None]) / BAND) * loudness[None]
+    overlaps = einsum("cg,fg->cf", cosines, bands / bands.sum(1, keepdims=True))
+    weights = jax.nn.softmax(-overlaps / TEMPERATURE, 0)
+    shares = einsum("cf,f->c", weights, loudness)
+
+    heard = candidates[:, :, 0] / level
+    orders = best_order(einsum("il,cjl->cij", heard[jax.lax.argmax(shares, 0, jnp.int32)], heard))
+    terms = zip(Y, orders, weights[:, None, None, :, None], strict=True)
+    average = total(small.scaled(images[order], weight) for images, order, weight in terms)
+    return istft(average, *frame, length=candidates.shape[-1]) * level, shares
+
+
+def _cosines(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:
+    envelopes = unit(magnitude(Y) * sounding(Y)[None, None])
+    pairs = max(len(Y) * (len(Y) - 1), 1)
+    return (total(envelopes) ** 2 - total(envelopes**2)).sum(-1) / pairs
+
+
+def _loudness(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:
+    """Each bin's weight. The first two, which hold any DC offset, get next to none."""
+    energy = abs2(total(Y)).sum(-1).at[:2].set(0)
+    weights = (energy + tiny(energy) ** 0.5) ** (LOUDNESS_EXPONENT / 2)
+    return weights / weights.sum()

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbss import waveform
 from jaxbss.auto.bands import lower_band, with_upper_band
-from jaxbss.auto.blending import blend, overlap
+from jaxbss.auto.blending import blend
 from jaxbss.auto.candidates import candidate_method
 from jaxbss.auto.refitting import refit
 from jaxbss.planning import FRAME_SECONDS, Plan, exact_frame
@@ -52,7 +52,7 @@ def _combine(
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *candidates)
     # Filters ring on into padding, which must not count.
     images = stacked.images * waveform.span(x)[None, None, None]
-    images, weights = blend(images, jax.lax.map(lambda y: overlap(y[:, 0], sample_rate), images))
+    images, weights = blend(images, sample_rate)
     if len(images) <= len(x):
         images = refit(x, images, sample_rate)
     best = jax.lax.argmax(weights, 0, jnp.int32)

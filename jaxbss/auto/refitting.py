@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import small
-from jaxbss.linalg.numerics import abs2, einsum, peak, tiny, total
+from jaxbss.linalg.numerics import abs2, einsum, peak, sounding, tiny, total
 from jaxbss.planning import exact_frame
 from jaxbss.spatial.whitening import fit_whitening
 from jaxbss.transform import istft, stft
@@ -46,7 +46,7 @@ def refit(
     """
     frame, level = exact_frame(REFIT_SECONDS, sample_rate), peak(x)
     X, Y = stft(x / level, *frame), stft(images / level, *frame)
-    fitted = regress(X, total(Y), abs2(Y).sum(1), LAGS)
+    fitted = _regress(X, total(Y), abs2(Y).sum(1))
     return with_sum(istft(fitted, *frame, length=x.shape[-1]) * level, total(images))
 
 
@@ -55,24 +55,23 @@ def with_sum(parts: Float[Array, "parts *a"], whole: Float[Array, "*a"]) -> Arra
     return parts + (whole - total(parts))[None] / len(parts)
 
 
-def regress(
+def _regress(
     X: Complex[Array, "channels bins frames"],
     heard: Complex[Array, "microphones bins frames"],
     power: Float[Array, "sources bins frames"],
-    lags: range,
 ) -> Complex[Array, "sources microphones bins frames"]:
-    """The filters of X at `lags` that best give each source's Wiener-masked share of `heard`."""
-    sounding = (total(abs2(X)).max(0) > 0).astype(power.dtype)
-    mean = total(power).sum(-1) / jnp.maximum(sounding.sum(), 1)
+    """The filters of X at all lags that best give each source's Wiener-masked share of `heard`."""
+    frames = sounding(X)
+    mean = total(power).sum(-1) / frames.sum()
     power = power / (mean + tiny(mean))[None, :, None] + POWER_FLOOR
     everything = total(power)[None]
     # Two sources have the same weights, so the second's fit is what the first's leaves.
     own = power[:1] if len(power) == 2 else power
-    weights = (1 / own + 1 / jnp.maximum(everything - own, POWER_FLOOR)) * sounding[None, None]
+    weights = (1 / own + 1 / jnp.maximum(everything - own, POWER_FLOOR)) * frames[None, None]
     arrays = (fit_whitening(X).apply(X), heard, own / everything, weights)
     bins = tuple(array.swapaxes(0, 1) for array in arrays)
-    fitted = jax.lax.map(lambda one: _fit_bin(*one, lags), bins, batch_size=_block(X.shape[1]))
-    fitted = small.scaled(jnp.moveaxis(fitted, 0, 2), sounding[None, None, None])
+    fitted = jax.lax.map(lambda one: _fit_bin(*one), bins, batch_size=_block(X.shape[1]))
+    fitted = small.scaled(jnp.moveaxis(fitted, 0, 2), frames[None, None, None])
     return jnp.concatenate([fitted, heard[None] - fitted]) if len(power) == 2 else fitted
 
 
@@ -86,12 +85,11 @@ def _fit_bin(
     heard: Complex[Array, "microphones frames"],
     masks: Float[Array, "sources frames"],
     weights: Float[Array, "sources frames"],
-    lags: range,
 ) -> Complex[Array, "sources microphones frames"]:
     """Weighted least squares. Complex products are slow on a CPU, so they are made of real ones."""
     n_frames = whitened.shape[-1]
-    padded = jnp.pad(_parts(whitened), ((0, 0), (0, 0), (lags[-1], -lags[0])))
-    lagged = jnp.concatenate([padded[..., k : k + n_frames] for k in range(len(lags))], 1)
+    padded = jnp.pad(_parts(whitened), ((0, 0), (0, 0), (LAGS[-1], -LAGS[0])))
+    lagged = jnp.concatenate([padded[..., k : k + n_frames] for k in range(len(LAGS))], 1)
     weighted = lagged[None] * weights[:, None, None]
     targets = _parts(heard)[None] * masks[:, None, None]
     gram = _inner_products(einsum("nait,bjt->abnij", weighted, lagged))

@@ -63,6 +63,12 @@ def peak(z: Inexact[Array, "*a"]) -> Float[Array, ""]:
     return jax.lax.stop_gradient(jnp.where(largest > jnp.finfo(z.dtype).tiny, largest, 1))
 
 
+def sounding(X: Inexact[Array, "channels bins frames"]) -> Float[Array, " frames"]:
+    """1 for each frame that is not digital silence, at about unit scale; for all, if all are."""
+    heard = total(abs2(X)).max(0) > tiny(X) ** 2
+    return (heard | ~heard.any()).astype(X.real.dtype)
+
+
 def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
     """One bad value silences its whole mixture: traced code has no way to refuse it."""
     return jnp.where(jnp.isfinite((z.real * 0 + z.imag * 0).sum()), z, 0)

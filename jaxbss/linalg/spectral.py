@@ -36,7 +36,9 @@ def _eigh_2x2(a: Array) -> tuple[Array, Array]:
     major = radius + abs(half_gap) + tiny(a)
     top = jnp.where(half_gap >= 0, major, corner)
     bottom = jnp.where(half_gap >= 0, corner.conj(), major)
-    vectors = jnp.stack([jnp.stack([top, -bottom.conj()], -2), jnp.stack([bottom, top.conj()], -2)], -3)
+    vectors = jnp.stack(
+        [jnp.stack([top, -bottom.conj()], -2), jnp.stack([bottom, top.conj()], -2)], -3
+    )
     values = trace(a)[..., None, :] / 2 + jnp.stack([radius * size, -radius * size], -2)
     return values, scaled(vectors, jax.lax.rsqrt(major**2 + abs2(corner))[..., None, None, :])
 

@@ -26,6 +26,7 @@ class DemixingState(NamedTuple):
 
 @pytree
 class Demixing:
+    state_type = DemixingState
     rule: str = static(default="ip")
 
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DemixingState:

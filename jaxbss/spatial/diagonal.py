@@ -28,6 +28,7 @@ class DiagonalState(NamedTuple):
 
 @pytree
 class JointlyDiagonal:
+    state_type = DiagonalState
     rule: str = static(default="ip")
 
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DiagonalState:

@@ -31,6 +31,8 @@ class _Solved(NamedTuple):
 
 @pytree
 class FullRank:
+    state_type = FullRankState
+
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> FullRankState:
         identity = hermitian.pack(small.matmul(inverse_axes, small.adjoint(inverse_axes)))
         return FullRankState(jnp.stack([identity / len(axes)] * n_sources))

@@ -14,6 +14,9 @@ Images = Complex[Array, "sources microphones bins frames"]
 
 
 class SpatialModel(Protocol):
+    @property
+    def state_type(self) -> type: ...
+
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> Any:
         """The identity, in the coordinates `axes` @ whitened."""
 
@@ -27,9 +30,13 @@ class SpatialModel(Protocol):
     def loss(self, state: Any, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
         """The negative Gaussian log-likelihood of the whitened mixture."""
 
+    def gains(self, state: Any, rows: Rows) -> Float[Array, "sources microphones bins"]:
+        """The power that a source of variance 1 has at each microphone."""
+
+
+class CovarianceModel(SpatialModel, Protocol):
+    """A model whose outputs depend on the variances, through a multichannel Wiener filter."""
+
     def images(
         self, state: Any, whitened: Spectrogram, variances: Planes, rows: Rows
     ) -> Images: ...
-
-    def gains(self, state: Any, rows: Rows) -> Float[Array, "sources microphones bins"]:
-        """The power that a source of variance 1 has at each microphone."""

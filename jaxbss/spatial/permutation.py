@@ -22,7 +22,7 @@ REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of th
 def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " frames"]) -> Array:
     """Centred and of unit length, so that dot products are correlations."""
     frames = jnp.broadcast_to(frames, shares.shape)
-    mean = (shares * frames).sum(-1, keepdims=True) / jnp.maximum(frames.sum(-1, keepdims=True), 1)
+    mean = (shares * frames).sum(-1, keepdims=True) / frames.sum(-1, keepdims=True)
     return unit((shares - mean) * frames)
 
 

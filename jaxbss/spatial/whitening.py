@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, tiny, total
+from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, sounding, total
 from jaxbss.linalg.planes import Field, weighted_sums
 from jaxbss.linalg.spectral import eigh
 from jaxbss.observation import Observation, Support
@@ -52,7 +52,7 @@ def fit_whitening(X: Spectrogram) -> Whitening:
     """The principal components of each bin, strongest first, once channels have equal gain."""
     largest = peak(X)
     X = small.scaled(X, 1 / largest)
-    frames = _sounding_frames(X)
+    frames = sounding(X)
     covariance = weighted_sums([frames[None] / frames.sum()], outer_products(X))[0]
     channel_power = jnp.diagonal(covariance).mean(0)
     power = jnp.where(channel_power.max() > 0, channel_power.mean(), 1)
@@ -71,7 +71,7 @@ def fit_whitening(X: Spectrogram) -> Whitening:
 def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     n_channels, _, n_frames = X.shape
     scaled = small.scaled(X, 1 / whitening.level)
-    frames = _sounding_frames(scaled)
+    frames = sounding(scaled)
     bin_power = jax.lax.stop_gradient(total(abs2(scaled)).sum(-1) / frames.sum())
     # The mean amplitude, unlike the mean power, is not carried away by a hum or a DC offset.
     bins = (bin_power >= FAINT_BIN * jnp.sqrt(bin_power).mean() ** 2).astype(frames.dtype)
@@ -91,9 +91,3 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
 
 def outer_products(X: Spectrogram) -> Field:
     return hermitian.outer(X.real.swapaxes(0, 1), X.imag.swapaxes(0, 1))
-
-
-def _sounding_frames(X: Spectrogram) -> Float[Array, " frames"]:
-    """1 for each frame that is not digital silence; for all, if all are."""
-    sounding = total(abs2(X)).max(0) > tiny(X) ** 2
-    return (sounding | ~sounding.any()).astype(X.real.dtype)

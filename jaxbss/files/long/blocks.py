@@ -62,10 +62,10 @@ def _in_blocks(
     ref_mic: int | None,
     progress: Callable[[float], None] | None,
 ) -> Iterator[Block]:
-    from jaxbss.screening import _live_channels
+    from jaxbss.screening import live_channels
 
     whole = overview(read, n_samples, layout)
-    live, ref_mic = _live_channels(whole.channels, len(read(0, 1)), ref_mic, "")
+    live, ref_mic = live_channels(whole.channels, len(read(0, 1)), ref_mic, "")
     # With every microphone in the result, sources are tracked at the first that works.
     tracked = np.s_[:] if ref_mic is not None else np.s_[:, live[0]]
     excerpts = first_appearances(read, n_samples, sample_rate, layout, whole)

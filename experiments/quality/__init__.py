@@ -1,0 +1,1 @@
+"""Quality on varied scenes: every method, each stage of `auto`, and the other libraries."""

@@ -1,0 +1,119 @@
+"""Seeded random scenes with known sources, in groups that each vary one thing."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+from jaxtyping import Float
+from scipy.signal import fftconvolve
+
+RATE = 16_000
+SECONDS = 8
+CLIP_SECONDS = (2, 4, 16, 30, 2)
+# Scenes in each half of each group. Defaults are tuned on one half and reported on the other.
+GROUPS = {
+    "rooms": 10,
+    "reverb": 10,
+    "levels": 10,
+    "noise": 10,
+    "lengths": 10,
+    "music": 10,
+    "arrays": 6,
+    "under3": 8,
+    "under4": 8,
+}
+HALVES = ("tuning", "held-out")
+
+
+class Scene(NamedTuple):
+    name: str
+    images: Float[np.ndarray, "sources channels samples"]
+    mixture: Float[np.ndarray, "channels samples"]  # the images and any noise
+
+
+def scenes(data: Path, group: str, half: str) -> Iterator[Scene]:
+    """`data` holds speech/ (with speakers.csv), rir/reverb2014/ and sisec/."""
+    for index in range(GROUPS[group]):
+        rng = np.random.default_rng([list(GROUPS).index(group), HALVES.index(half), index])
+        yield _scene(data, group, half, index, rng)
+
+
+def _scene(data: Path, group: str, half: str, index: int, rng: np.random.Generator) -> Scene:
+    n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index % 2}.get(group, 2)
+    n_channels = 4 if group == "arrays" else 2
+    seconds = CLIP_SECONDS[index % len(CLIP_SECONDS)] if group == "lengths" else SECONDS
+    if group == "music":
+        dry = _instruments(data, seconds, rng)
+    else:
+        dry = _talkers(data, half, n_sources, seconds, rng)
+    responses = _measured(data, rng) if group == "reverb" else _room(n_sources, n_channels, rng)
+    images = np.array([_heard(x, h) for x, h in zip(dry, responses, strict=True)])
+    images *= 0.05 / images[:, :1].std(axis=-1, keepdims=True)
+    if group == "levels":
+        images[1] *= 10 ** (-rng.uniform(3, 10) / 20)
+    mixture = images.sum(0)
+    if group == "noise":
+        noise = _pink_noise(mixture.shape, rng)
+        mixture += noise * mixture.std() / noise.std() * 10 ** (-rng.uniform(10, 30) / 20)
+    return Scene(f"{group}-{index}", images.astype(np.float32), mixture.astype(np.float32))
+
+
+def _heard(dry: np.ndarray, responses: list[np.ndarray]) -> list[np.ndarray]:
+    return [fftconvolve(dry, response)[: len(dry)] for response in responses]
+
+
+def _talkers(
+    data: Path, half: str, count: int, seconds: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The halves share no talker. A long clip is several utterances from one place."""
+    with open(data / "speech/speakers.csv") as table:
+        files = [row["file"] for row in csv.DictReader(table)][HALVES.index(half) :: 2]
+    chosen = rng.choice(files, (count, -(-seconds // 10)), replace=False)
+    utterances = [[soundfile.read(data / "speech" / name)[0] for name in row] for row in chosen]
+    joined = [np.concatenate([x[: 10 * RATE] / x.std() for x in row]) for row in utterances]
+    return [x[-seconds * RATE :] for x in joined]
+
+
+def _instruments(data: Path, seconds: int, rng: np.random.Generator) -> list[np.ndarray]:
+    files = sorted(data.glob("sisec/*drums*_src_*.wav"))
+    start = int(rng.integers(2 * RATE))
+    chosen = rng.choice(len(files), 2, replace=False)
+    return [soundfile.read(files[i])[0][start : start + seconds * RATE] for i in chosen]
+
+
+def _measured(data: Path, rng: np.random.Generator) -> list[list[np.ndarray]]:
+    """Two directions in one REVERB room, on two of the eight microphones."""
+    room, mics = rng.choice(["Small", "Medium", "Large"]), rng.choice(8, 2, replace=False)
+    names = [f"RIR_{room}Room1_{rng.choice(['near', 'far'])}_Angl{side}.wav" for side in "AB"]
+    responses = [soundfile.read(data / "rir/reverb2014" / name)[0].T[mics] for name in names]
+    return [list(h[:, max(abs(h).max(0).argmax() - 100, 0) :]) for h in responses]
+
+
+def _room(n_sources: int, n_channels: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
+    """A line of microphones 3 to 50 cm apart, and sources 1 to 2 m away, 25° apart or more."""
+    import pyroomacoustics as pra
+
+    size = rng.uniform([5, 5, 2.5], [9, 8, 3.5])
+    centre = np.array([*(size[:2] / 2 + rng.uniform(-0.4, 0.4, 2)), 1.4])
+    spacing = np.exp(rng.uniform(np.log(0.03), np.log(0.5))) / (n_channels - 1) ** 0.5
+    mics = centre + np.outer(np.arange(n_channels) - (n_channels - 1) / 2, [spacing, 0, 0])
+    slack = np.sort(rng.uniform(0, 150 - 25 * (n_sources - 1), n_sources))
+    angles = np.radians(rng.permutation(slack + 25 * np.arange(n_sources) - 75))
+    sources = [centre + rng.uniform(1, 2) * np.array([np.sin(a), np.cos(a), 0.1]) for a in angles]
+    absorption, order = pra.inverse_sabine(rng.uniform(0.16, 0.5), size)
+    room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(order, 40))
+    room.add_microphone_array(mics.T)
+    for position in sources:
+        room.add_source(position)
+    room.compute_rir()
+    return [list(row) for row in zip(*room.rir, strict=True)]
+
+
+def _pink_noise(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Independent at each microphone, and flat below 100 Hz."""
+    hertz = np.fft.rfftfreq(shape[-1], 1 / RATE)
+    spectrum = np.fft.rfft(rng.standard_normal(shape)) / np.sqrt(np.maximum(hertz, 100))
+    return np.fft.irfft(spectrum, shape[-1])

@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+
+import jaxbss
+from jaxbss import auto
+from tests.mixtures import RATE, assert_close, gain, noise_bursts, talkers
+
+
+def test_overlap_ranks_separations_by_their_leak():
+    clean = talkers()[:, 0]
+    scores = [auto.overlap(clean + leak * clean[::-1], RATE) for leak in (0, 0.1, 0.3, 1)]
+    assert np.diff(scores).min() > 0
+    assert scores[-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_blend_matches_sources_and_takes_each_band_from_the_better_candidate():
+    images = talkers()
+    leak = 0.3 * (images[::-1] - images)
+    low = resample_poly(resample_poly(leak, 1, 8, axis=-1), 8, 1, axis=-1)
+    candidates = np.stack([images + low, (images + leak - low)[::-1]])
+    average, weights = auto.blend(candidates, RATE)
+    assert gain(images, average[:, 0]) > max(gain(images, y[:, 0]) for y in candidates) + 3
+    assert weights.sum() == pytest.approx(1)
+
+
+def test_refit_cleans_leaky_sources_and_keeps_their_sum():
+    images = talkers()
+    leaky = 0.8 * images + 0.2 * images[::-1]
+    cleaned = auto.refit(images.sum(0), leaky, RATE)
+    assert gain(images, cleaned[:, 0]) > gain(images, leaky[:, 0]) + 1
+    assert_close(cleaned.sum(0), images.sum(0), 1e-5)
+
+
+@pytest.mark.parametrize(("n_channels", "n_sources"), [(3, 2), (2, 3)])
+def test_a_padded_batch_under_jit_equals_single_calls(n_channels, n_sources, x64, unoptimised):
+    """At this rate the clip has two candidate frames."""
+
+    def separate(x):
+        return jaxbss.separate(x, 250, n_sources=n_sources, n_iter=2, ref_mic=None)
+
+    x = noise_bursts(n_channels)[:, :300]
+    y = jax.jit(jax.vmap(separate))(np.pad([x, 0 * x, x * np.nan], [(0, 0), (0, 0), (0, 60)]))
+    assert_close(y[0, ..., :300], separate(x), 1e-6)
+    assert_close(y[0, ..., :300].sum(0), x, 1e-9)
+    assert not y[1:].any()
+
+
+def test_the_default_separates_the_demo_and_as_well_at_48_khz():
+    images = jaxbss.demo_recording().images
+    result = jaxbss.separate_with_details(images.sum(0), 16_000)
+    assert gain(images, result.sources) > 11
+    assert result.describe().startswith("auto: 2 sources, frames 2048 (")
+    assert result.weights.sum() == pytest.approx(1)
+
+    high = resample_poly(images, 3, 1, axis=-1)
+    y = jaxbss.separate(high.sum(0), 48_000)
+    assert gain(high, y) == pytest.approx(gain(images, result.sources), abs=0.5)
+    assert_close(y.sum(0), high.sum(0)[0], 1e-5)

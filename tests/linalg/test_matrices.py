@@ -1,0 +1,78 @@
+"""The vectorised kernels against NumPy, and each fast case against the general one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+
+from jaxbss.linalg import hermitian, planes, small, spectral
+from tests.mixtures import assert_close
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+
+
+def matrices(size, seed=0):
+    """(7, size, size), complex."""
+    return np.random.default_rng(seed).standard_normal((7, size, size, 2)) @ [1, 1j]
+
+
+def positive(size, seed=0):
+    return matrices(size, seed) @ matrices(size, seed).conj().mT + 0.1 * np.eye(size)
+
+
+def packed(a):
+    return hermitian.pack(jnp.moveaxis(a, 0, -1))
+
+
+@pytest.mark.parametrize("invert", [small.inverse, small._gauss_jordan])
+@pytest.mark.parametrize("size", [2, 5])
+def test_inverse_pivots_past_a_zero(invert, size):
+    a = matrices(size)
+    a[:, 0, 0] = 0
+    inverse, log_det = jax.jit(invert)(np.moveaxis(a, 0, -1))
+    assert_close(np.moveaxis(inverse, -1, 0), np.linalg.inv(a), 1e-12)
+    assert_close(log_det, 2 * np.linalg.slogdet(a)[1], 1e-12)
+
+
+@pytest.mark.parametrize("invert", [hermitian.inverse, hermitian._sweep])
+@pytest.mark.parametrize("size", [2, 5])
+def test_hermitian_inverse(invert, size):
+    inverse, log_det = jax.jit(invert)(packed(positive(size)))
+    assert_close(inverse, packed(np.linalg.inv(positive(size))), 1e-12)
+    assert_close(log_det, np.linalg.slogdet(positive(size))[1], 1e-12)
+
+
+def test_the_closed_form_eigenvectors_equal_lapacks():
+    a = packed(positive(2))
+    (values, vectors), expected = jax.jit(spectral.eigh)(a), jax.jit(spectral._eigh_lapack)(a)
+    assert_close(values, expected[0], 1e-12)
+    assert_close(abs((vectors * expected[1].conj()).sum(0)), np.ones((2, 7)), 1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_the_geometric_mean_solves_its_equation_and_has_a_gradient_at_the_identity(size):
+    mean, b, c = jax.jit(spectral.geometric_mean), positive(size), positive(size, 1)
+    g = np.moveaxis(hermitian.unpack(mean(packed(b), packed(c))), -1, 0)
+    assert_close(g @ b @ g, c, 1e-10)
+    assert (np.linalg.eigvalsh(g) > 0).all()
+    identity = small.identity(packed(b))
+    for point in ((packed(b), packed(c)), (identity, identity)):
+        check_grads(mean, point, order=1, modes=["rev"], eps=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, planes.FEW_CHANNELS + 1])
+@pytest.mark.parametrize("n_rows", [1, 6])
+def test_weighted_sums_are_the_same_on_every_path(size, n_rows):
+    rng = np.random.default_rng(0)
+    field, weights = rng.random((6, size, size, 11)), rng.random((3, n_rows, 11))
+    expected = np.einsum("nft,fijt->nijf", np.broadcast_to(weights, (3, 6, 11)), field)
+    assert_close(jax.jit(planes.weighted_sums)(list(weights), field), expected, 1e-13)
+
+
+def test_pooled_traces_are_the_sums_of_traces():
+    rng = np.random.default_rng(0)
+    field, rows = rng.random((6, 3, 3, 11)), rng.random((2, 3, 3, 6))
+    expected = np.einsum("nijf,fijt->nft", rows, field)
+    assert_close(np.stack(planes.traces(rows, field)), expected, 1e-13)
+    assert_close(planes.pooled_traces(rows, field), expected.sum(1), 1e-13)
