@@ -50,7 +50,7 @@ def separate_batch(
     """
     require_count("memory_budget", memory_budget)
     devices = tuple(jax.local_devices())
-    results = {}
+    results: dict[int, Array] = {}
     jobs = (_screen(index, x, sample_rate, options) for index, x in enumerate(recordings))
     for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
         images = _separate_group(list(group.values()), sample_rate, devices)
@@ -125,7 +125,8 @@ def _sharded(
     devices: tuple[Any, ...],
 ) -> Array:
     def on_device(x: Array, mics: Array, seed: Array, method: Algorithm | None) -> Array:
-        return map_mixtures(lambda *one: execute(*one, seed, method, plan, sample_rate)[0], x, mics)
+        one = partial(execute, seed=seed, method=method, plan=plan, sample_rate=sample_rate)
+        return map_mixtures(one, x, mics)[0]
 
     split, whole = PartitionSpec("batch"), PartitionSpec()
     mesh = Mesh(np.array(devices), ("batch",))

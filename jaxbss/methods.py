@@ -158,7 +158,7 @@ def mnmf(
     """Multichannel NMF with full-rank spatial covariances (Sawada et al. 2013).
 
     Args:
-        n_basis: 10 by default, or 30 with more sources than channels.
+        n_basis: 10 by default, or 64 with more sources than channels.
         n_sources: fewer than, as many as (the default) or more than the channels.
         start: "separated" starts from a demixing solution, or from clustering where there are more
             sources than channels. "plain" and "whitened" have no spatial knowledge.

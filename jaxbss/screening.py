@@ -16,7 +16,7 @@ from jaxbss.planning import Plan
 
 class Job(NamedTuple):
     x: Float[ArrayLike, "live_channels padded_samples"]
-    mics: Int[ArrayLike, " microphones"]  # the rows of x to hear the sources at
+    mics: Any  # (microphones,), on the host if concrete: the rows of x to hear the sources at
     seed: Int[ArrayLike, ""]
     method: Algorithm | None  # None for a method given by name
     plan: Plan
@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "") -> Job:
-    """Refuse or prepare a recording. A `label` marks it as one of a batch, which NaN cannot stop."""
+    """Refuse or prepare a recording. With a `label` it is one of a batch: NaN gives zeros."""
     x = x if hasattr(x, "dtype") and isinstance(x.dtype, np.dtype) else np.asarray(x)
     checks.require_waveform(x)
     n_channels, n_samples = x.shape
@@ -56,7 +56,7 @@ def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "")
         x = x.astype(dtype)
         if ref_mic is not None:
             ref_mic = _sounding_reference(x, ref_mic)
-        mics = np.int32(live) if ref_mic is None else ref_mic[None]
+        mics = np.array(live, np.int32) if ref_mic is None else ref_mic[None]
         return Job(x, mics, seed, method, plan, ref_mic, live, shape)
 
     x = _finite_samples(np.asarray(x), dtype, label)
@@ -71,7 +71,7 @@ def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "")
         options = options | changes | {"method": method or plan.method}
         plan = planning.plan(len(live), n_samples, sample_rate, **options)
     padded = np.pad(x[list(live)], ((0, 0), (0, planning.padded_length(n_samples) - n_samples)))
-    mics = np.int32(range(len(live)) if ref_mic is None else [live.index(ref_mic)])
+    mics = np.array(range(len(live)) if ref_mic is None else [live.index(ref_mic)], np.int32)
     return Job(padded, mics, seed, method, plan, ref_mic, live, shape)
 
 

@@ -145,7 +145,7 @@ def separate_with_details(
 
 def execute(
     x: Float[ArrayLike, "channels samples"],
-    mics: Int[ArrayLike, " microphones"],
+    mics: Int[Array, " microphones"],
     seed: Int[ArrayLike, ""],
     method: Algorithm | None,
     plan: Plan,

@@ -37,7 +37,7 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
     """From sources that a cheaper method has taken apart."""
     first_key, key = jax.random.split(key)
     if bound.n_sources > len(bound.X) and not isinstance(bound.spatial, Demixing):
-        masks = cluster(bound.mixture, bound.n_sources, first_key)
+        masks = share(cluster(bound.mixture, bound.n_sources, first_key) ** 2)
         return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)
 
     guide = bound._replace(spatial=Demixing("ip2"), source=TimeVaryingGauss())

@@ -37,7 +37,7 @@ def talkers():
 
 
 def gain(images, estimates):
-    """The mean gain in signal-to-error ratio at channel 0, in dB, for two sources in either order."""
+    """The mean gain in signal-to-error ratio at channel 0, in dB, in the better order."""
     truth, estimates = images[:, 0], np.asarray(estimates)
 
     def score(y):

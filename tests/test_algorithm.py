@@ -65,7 +65,7 @@ def test_a_warm_start_across_spatial_models_stays_near_the_sources(first, second
     state = solved(first)
     before = first.images(state, X)
     after = second.images(second.init_from(first, state, X, KEY), X)
-    assert np.linalg.norm(after - before) < 0.6 * np.linalg.norm(X / 2 - before)
+    assert np.linalg.norm(after - before) < 0.6 * np.linalg.norm(X[None] / 2 - before)
 
 
 def test_run_with_losses_reports_the_objective_after_each_step():

@@ -48,7 +48,7 @@ def test_groups_fill_the_memory_budget_of_each_device():
 
 
 def test_a_refusal_names_the_recording():
-    with pytest.raises(ValueError, match="recording 1: .*two microphones"):
+    with pytest.raises(ValueError, match=r"recording 1: .*two microphones"):
         jaxbss.separate_batch([noise_bursts(), np.ones(999)], 16_000, **OPTIONS)
 
 

@@ -80,7 +80,7 @@ def test_ilrma_matches_ssspy(recipe, peer_class, options, update, n_channels):
             spatial_algorithm=update.upper(),
             normalization=False,
             scale_restoration=False,
-            **options,
+            **{name.replace("nu", "dof"): value for name, value in options.items()},
         )
         W, H = factors(first)
         Y = peer(X, n_iter=n_iter, demix_filter=demixing(first), basis=W, activation=H)

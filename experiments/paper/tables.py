@@ -1,14 +1,13 @@
 """Markdown tables of the scores."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
+from experiments.markdown import Bold, table
 from experiments.paper import published
 from experiments.paper.claims import CLAIMS
 from experiments.paper.statistics import paired_difference
-from jaxbss.files.text import printable
 
 COLUMN_NAMES = {
     "anechoic": "{condition}, {material}",
@@ -36,7 +35,7 @@ def means(scores: pd.DataFrame, experiment: str, score: str) -> str:
         ]
         for method in scores.method.unique()
     ]
-    return _markdown(["method", *columns.unique(), "less ilrma"], rows)
+    return table(["method", *columns.unique(), "less ilrma"], rows)
 
 
 def diagnostics(scores: pd.DataFrame) -> str:
@@ -51,14 +50,14 @@ def diagnostics(scores: pd.DataFrame) -> str:
         ]
         for method, group in scores.groupby("method", sort=False)
     ]
-    return _markdown(["method", "basis matrices", *published.DIAGNOSTICS], rows)
+    return table(["method", "basis matrices", *published.DIAGNOSTICS], rows)
 
 
 def sweep(scores: pd.DataFrame, name: str) -> str:
     """The mean SDR improvement at each value of a sweep."""
     table = scores.pivot_table("sdri", "method", "value", sort=False).sort_index(axis=1)
     rows = [[method, *(_beside(mean, None) for mean in row)] for method, row in table.iterrows()]
-    return _markdown([name, *(f"{value:g}" for value in table.columns)], rows)
+    return table([name, *(f"{value:g}" for value in table.columns)], rows)
 
 
 def claims(scores: pd.DataFrame) -> str:
@@ -69,10 +68,10 @@ def claims(scores: pd.DataFrame) -> str:
         if not any(interval.n for each in found for _, interval in each):
             continue
         verdicts = [claim.verdict([interval for _, interval in each]) for each in found]
-        rows.append([claim.text, "", "", *map(_Bold, verdicts)])
+        rows.append([claim.text, "", "", *map(Bold, verdicts)])
         for one, (rival, random), (_, snpa) in zip(claim.comparisons, *found, strict=True):
             rows.append(["", f"{one.label}: less {rival}", random.n, random, snpa])
-    return _markdown(["claim", "comparison", "mixtures", "random start", "SNPA start"], rows)
+    return table(["claim", "comparison", "mixtures", "random start", "SNPA start"], rows)
 
 
 def provenance(scores: pd.DataFrame) -> str:
@@ -88,13 +87,7 @@ def provenance(scores: pd.DataFrame) -> str:
         ]
         for experiment, group in scores.groupby("experiment")
     ]
-    return _markdown(
-        ["experiment", "mixtures", "failed runs", "rooms", "options", "versions"], rows
-    )
-
-
-class _Bold(str):
-    pass
+    return table(["experiment", "mixtures", "failed runs", "rooms", "options", "versions"], rows)
 
 
 def _column_names(scores: pd.DataFrame, experiment: str) -> pd.Series:
@@ -105,17 +98,3 @@ def _column_names(scores: pd.DataFrame, experiment: str) -> pd.Series:
 def _beside(ours: float | None, theirs: float | None, digits: int = 1) -> str:
     text = "none" if pd.isna(ours) else f"{ours:.{digits}f}"
     return text if theirs is None else f"{text} ({theirs:.{digits}f})"
-
-
-def _markdown(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    def cell(value: object) -> str:
-        # Entities are the one escape that every dialect of Markdown honours.
-        text = re.sub(r"[\\`*|<>&{}]|\](?=[(\[])|\b_|_\b", _entity, printable(str(value)))
-        return f"**{text}**" if isinstance(value, _Bold) else text
-
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
-
-
-def _entity(match: re.Match[str]) -> str:
-    return f"&#{ord(match[0])};"

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 from jaxtyping import Float
-from scipy.signal import fftconvolve
 
-RATE = 16_000
+from experiments.rooms import SAMPLE_RATE as RATE
+from experiments.rooms import Responses, SimulatedRoom, play
+
 SECONDS = 8
-CLIP_SECONDS = (2, 4, 16, 30, 2)
+CLIP_SECONDS = (2, 4, 30)
 # Scenes in each half of each group. Defaults are tuned on one half and reported on the other.
 GROUPS = {
     "rooms": 10,
@@ -42,16 +43,17 @@ def scenes(data: Path, group: str, half: str) -> Iterator[Scene]:
 
 
 def _scene(data: Path, group: str, half: str, index: int, rng: np.random.Generator) -> Scene:
-    n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index % 2}.get(group, 2)
+    n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index // 3}.get(group, 2)
     n_channels = 4 if group == "arrays" else 2
-    seconds = CLIP_SECONDS[index % len(CLIP_SECONDS)] if group == "lengths" else SECONDS
+    seconds = CLIP_SECONDS[index // 4] if group == "lengths" else SECONDS
     if group == "music":
         dry = _instruments(data, seconds, rng)
     else:
-        dry = _talkers(data, half, n_sources, seconds, rng)
-    responses = _measured(data, rng) if group == "reverb" else _room(n_sources, n_channels, rng)
-    images = np.array([_heard(x, h) for x, h in zip(dry, responses, strict=True)])
-    images *= 0.05 / images[:, :1].std(axis=-1, keepdims=True)
+        dry = talkers(data, half, n_sources, seconds, rng)
+    responses = (
+        _measured(data, rng) if group == "reverb" else random_room(n_sources, n_channels, rng)
+    )
+    images = play(dry, responses)
     if group == "levels":
         images[1] *= 10 ** (-rng.uniform(3, 10) / 20)
     mixture = images.sum(0)
@@ -61,55 +63,46 @@ def _scene(data: Path, group: str, half: str, index: int, rng: np.random.Generat
     return Scene(f"{group}-{index}", images.astype(np.float32), mixture.astype(np.float32))
 
 
-def _heard(dry: np.ndarray, responses: list[np.ndarray]) -> list[np.ndarray]:
-    return [fftconvolve(dry, response)[: len(dry)] for response in responses]
-
-
-def _talkers(
+def talkers(
     data: Path, half: str, count: int, seconds: int, rng: np.random.Generator
-) -> list[np.ndarray]:
+) -> Float[np.ndarray, "sources samples"]:
     """The halves share no talker. A long clip is several utterances from one place."""
     with open(data / "speech/speakers.csv") as table:
         files = [row["file"] for row in csv.DictReader(table)][HALVES.index(half) :: 2]
     chosen = rng.choice(files, (count, -(-seconds // 10)), replace=False)
     utterances = [[soundfile.read(data / "speech" / name)[0] for name in row] for row in chosen]
     joined = [np.concatenate([x[: 10 * RATE] / x.std() for x in row]) for row in utterances]
-    return [x[-seconds * RATE :] for x in joined]
+    return np.array([x[-seconds * RATE :] for x in joined])
 
 
-def _instruments(data: Path, seconds: int, rng: np.random.Generator) -> list[np.ndarray]:
+def _instruments(
+    data: Path, seconds: int, rng: np.random.Generator
+) -> Float[np.ndarray, "sources samples"]:
     files = sorted(data.glob("sisec/*drums*_src_*.wav"))
     start = int(rng.integers(2 * RATE))
     chosen = rng.choice(len(files), 2, replace=False)
-    return [soundfile.read(files[i])[0][start : start + seconds * RATE] for i in chosen]
+    return np.array([soundfile.read(files[i])[0][start : start + seconds * RATE] for i in chosen])
 
 
-def _measured(data: Path, rng: np.random.Generator) -> list[list[np.ndarray]]:
+def _measured(data: Path, rng: np.random.Generator) -> Responses:
     """Two directions in one REVERB room, on two of the eight microphones."""
     room, mics = rng.choice(["Small", "Medium", "Large"]), rng.choice(8, 2, replace=False)
     names = [f"RIR_{room}Room1_{rng.choice(['near', 'far'])}_Angl{side}.wav" for side in "AB"]
     responses = [soundfile.read(data / "rir/reverb2014" / name)[0].T[mics] for name in names]
-    return [list(h[:, max(abs(h).max(0).argmax() - 100, 0) :]) for h in responses]
+    return np.array([h[:, abs(h).max(0).argmax() - 100 :][:, :12_000] for h in responses])
 
 
-def _room(n_sources: int, n_channels: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
+def random_room(n_sources: int, n_channels: int, rng: np.random.Generator) -> Responses:
     """A line of microphones 3 to 50 cm apart, and sources 1 to 2 m away, 25° apart or more."""
-    import pyroomacoustics as pra
-
-    size = rng.uniform([5, 5, 2.5], [9, 8, 3.5])
-    centre = np.array([*(size[:2] / 2 + rng.uniform(-0.4, 0.4, 2)), 1.4])
     spacing = np.exp(rng.uniform(np.log(0.03), np.log(0.5))) / (n_channels - 1) ** 0.5
-    mics = centre + np.outer(np.arange(n_channels) - (n_channels - 1) / 2, [spacing, 0, 0])
     slack = np.sort(rng.uniform(0, 150 - 25 * (n_sources - 1), n_sources))
-    angles = np.radians(rng.permutation(slack + 25 * np.arange(n_sources) - 75))
-    sources = [centre + rng.uniform(1, 2) * np.array([np.sin(a), np.cos(a), 0.1]) for a in angles]
-    absorption, order = pra.inverse_sabine(rng.uniform(0.16, 0.5), size)
-    room = pra.ShoeBox(size, fs=RATE, materials=pra.Material(absorption), max_order=min(order, 40))
-    room.add_microphone_array(mics.T)
-    for position in sources:
-        room.add_source(position)
-    room.compute_rir()
-    return [list(row) for row in zip(*room.rir, strict=True)]
+    return SimulatedRoom(
+        t60=rng.uniform(0.16, 0.5),
+        mics=tuple(spacing * (np.arange(n_channels) - (n_channels - 1) / 2)),
+        degrees=tuple(rng.permutation(slack + 25 * np.arange(n_sources) - 75)),
+        distance=rng.uniform(1, 2),
+        size=tuple(rng.uniform([5, 5, 2.5], [9, 8, 3.5])),
+    ).responses()
 
 
 def _pink_noise(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

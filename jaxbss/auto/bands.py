@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxbss import waveform
-from jaxbss.auto.refitting import with_sum
 from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.numerics import abs2, einsum, share, sounding
+from jaxbss.linalg.numerics import abs2, einsum, share, sounding, with_sum
 from jaxbss.loop import run
 from jaxbss.methods import auxiva, mnmf
 from jaxbss.planning import Frame

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import small
-from jaxbss.linalg.numerics import abs2, einsum, peak, sounding, tiny, total
+from jaxbss.linalg.numerics import abs2, einsum, peak, sounding, tiny, total, with_sum
 from jaxbss.planning import exact_frame
 from jaxbss.spatial.whitening import fit_whitening
 from jaxbss.transform import istft, stft
@@ -48,11 +48,6 @@ def refit(
     X, Y = stft(x / level, *frame), stft(images / level, *frame)
     fitted = _regress(X, total(Y), abs2(Y).sum(1))
     return with_sum(istft(fitted, *frame, length=x.shape[-1]) * level, total(images))
-
-
-def with_sum(parts: Float[Array, "parts *a"], whole: Float[Array, "*a"]) -> Array:
-    """The parts, each with an equal share of what they leave of the whole."""
-    return parts + (whole - total(parts))[None] / len(parts)
 
 
 def _regress(

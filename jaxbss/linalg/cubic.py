@@ -16,19 +16,14 @@ def positive_root(a: Coefficient, b: Coefficient, c: Coefficient) -> Coefficient
     """
     cube_root = jnp.exp((jnp.log(c) - jnp.log(a)) / 3)
     root = jnp.where(b > 0, jnp.minimum(jnp.sqrt(c / b), cube_root), cube_root - b / a)
-    root = jnp.where((c == 0) & (b >= 0), 0, root)
     for _ in range(8 if root.dtype == jnp.float64 else 6):
-        root -= ((a * root + b) * root**2 - c) * _inverse_slope(a, b, root)
-    return root
-
-
-def _inverse_slope(a: Array, b: Array, root: Array) -> Array:
-    slope = (3 * a * root + 2 * b) * root
-    return 1 / jnp.where(slope > 0, slope, jnp.inf)
+        root -= ((a * root + b) * root - c / root) / (3 * a * root + 2 * b)
+    return jnp.where((c == 0) & (b >= 0), 0, root)
 
 
 @positive_root.defjvp
 def _implicit_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (a, b, c), (da, db, dc) = primals, tangents
     root = positive_root(a, b, c)
-    return root, (dc - (da * root + db) * root**2) * _inverse_slope(a, b, root)
+    slope = (3 * a * root + 2 * b) * root
+    return root, (dc - (da * root + db) * root**2) * (1 / jnp.where(slope > 0, slope, jnp.inf))

@@ -42,6 +42,11 @@ def share(parts: Float[Array, "parts *a"]) -> Float[Array, "parts *a"]:
     return parts / total(parts)[None]
 
 
+def with_sum(parts: Inexact[Array, "parts *a"], whole: Inexact[Array, "*a"]) -> Array:
+    """The parts, each with an equal share of what they leave of the whole."""
+    return parts + (whole - total(parts))[None] * (1 / len(parts))
+
+
 def unit(vectors: Float[Array, "*a n"]) -> Float[Array, "*a n"]:
     """Vectors scaled to length 1; zero stays zero."""
     return vectors * jax.lax.rsqrt((vectors**2).sum(-1, keepdims=True) + tiny(vectors))

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbss.linalg.numerics import once
+
 
 def uniform_rows(
     key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
@@ -14,4 +16,4 @@ def uniform_rows(
     def row(index: Array) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, index), shape[1:], jnp.float32, 0.1, 1)
 
-    return jax.vmap(row)(jnp.arange(shape[0], dtype=jnp.uint32)).astype(dtype)
+    return once(jax.vmap(row)(jnp.arange(shape[0], dtype=jnp.uint32))).astype(dtype)

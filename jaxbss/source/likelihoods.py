@@ -56,8 +56,10 @@ class _NonGaussian:
         return list(zip(scales, observed.power, strict=True))
 
     def floor(self, like: Array) -> ArrayLike:
-        """The floor on σ², as a value of R; raised where that would leave the type's range."""
-        return jnp.maximum(power_floor(like) ** (self.domain / 2), tiny(like) ** 2)
+        """float32's floor on σ² as a value of R, scaled to the type and kept within its range."""
+        single = power_floor(jnp.float32(0))
+        floor = single ** (self.domain / 2) * (power_floor(like) / single)
+        return jnp.maximum(floor, tiny(like) ** 2)
 
     def slopes(self, models: Planes, observed: Observation) -> tuple[Planes, Planes]:
         b = [1 / model for model in models]
@@ -85,7 +87,7 @@ class StudentT(_NonGaussian):
         return _power(ratio, self.domain / (self.domain + 2))
 
     def _misfit(self, q: Plane) -> Plane:
-        return (1 + self.nu / 2) * jnp.log1p(2 * q / self.nu)
+        return jnp.log1p(2 * q / self.nu) * (1 + self.nu / 2)
 
     def _misfit_slope(self, q: Plane) -> Plane:
         return (self.nu + 2) / (self.nu + 2 * q)
@@ -103,7 +105,7 @@ class GeneralisedGaussian(_NonGaussian):
         return _power(q + tiny(q), self.beta / 2)
 
     def _misfit_slope(self, q: Plane) -> Plane:
-        return self.beta / 2 * _power(q + tiny(q), self.beta / 2 - 1)
+        return _power(q + tiny(q), self.beta / 2 - 1) * self.beta / 2
 
 
 @pytree

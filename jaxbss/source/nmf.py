@@ -17,9 +17,9 @@ from jaxbss.source.minvol import MinimumVolume
 from jaxbss.source.model import SourceModel
 from jaxbss.source.snpa import snpa
 
-DEFAULT_BASES = 10
-UNDERDETERMINED_BASES = 30  # with too few microphones, the spectra must do more of the work
-FIT_STEPS = 15  # iterations that fit the factors to sources which are already apart
+# With too few microphones the spectra must do more of the work, so they get more detail.
+BASES, UNDERDETERMINED_BASES = 10, 64
+FIT_STEPS, UNDERDETERMINED_FIT_STEPS = 12, 25  # to fit sources that are already apart
 SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would never move
 
 
@@ -45,7 +45,8 @@ class NMF(SourceModel):
             state = previous
         else:
             plain = NMF(self.likelihood)
-            state, _ = iterate(lambda state: plain.update(state, observed), state, FIT_STEPS)
+            steps = UNDERDETERMINED_FIT_STEPS if _underdetermined(observed) else FIT_STEPS
+            state, _ = iterate(lambda state: plain.update(state, observed), state, steps)
         scale = state.activation.max(-1, keepdims=True) + tiny(state.activation)
         state = state._replace(basis=state.basis * scale, activation=state.activation / scale)
         return self._weighed(state, observed)
@@ -101,9 +102,7 @@ class NMF(SourceModel):
 
     def _first_factors(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
         n_sources, support = len(observed.power), observed.support
-        n_basis = self.n_basis or (
-            UNDERDETERMINED_BASES if n_sources > observed.n_channels else DEFAULT_BASES
-        )
+        n_basis = self.n_basis or (UNDERDETERMINED_BASES if _underdetermined(observed) else BASES)
         n_bins, dtype = len(support.bins), support.bins.dtype
         draws = uniform_rows(key, (n_bins + len(support.frames), n_sources, n_basis), dtype)
         basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [n_bins], -1)
@@ -129,3 +128,7 @@ class NMF(SourceModel):
             return state._replace(weight=jnp.zeros_like(state.weight))
         models = self._models(state, observed.support)
         return state._replace(weight=self.prior.weight(state.basis, models, observed))
+
+
+def _underdetermined(observed: Observation) -> bool:
+    return len(observed.power) > observed.n_channels

@@ -9,7 +9,6 @@ from jaxtyping import Array, Complex, Float
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
 from jaxbss.linalg.planes import Planes
-from jaxbss.loop import iterate
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree, static
 from jaxbss.spatial import demixing
@@ -18,7 +17,6 @@ from jaxbss.spatial.updates import UPDATES
 from jaxbss.spatial.whitening import Mixture, Spectrogram
 
 CROSSTALK = 0.05  # a source's first gain in the channels that are not its own
-FIT_STEPS = 10
 
 
 class DiagonalState(NamedTuple):
@@ -37,8 +35,7 @@ class JointlyDiagonal:
     def from_images(self, images: Images, mixture: Mixture) -> tuple[DiagonalState, Planes]:
         power = demixing.image_power(images, mixture)
         gain = _first_gain(len(images), mixture.products[0])
-        state = DiagonalState(demixing.fit_demixing(_mix(gain, power), mixture), gain)
-        return iterate(lambda state: self.update(state, mixture, power), state, FIT_STEPS)[0], power
+        return DiagonalState(demixing.fit_demixing(_mix(gain, power), mixture), gain), power
 
     def observe(self, state: DiagonalState, mixture: Mixture, n_sources: int) -> Observation:
         def slopes(variances: Planes) -> tuple[Planes, Planes]:
@@ -75,11 +72,11 @@ class JointlyDiagonal:
 
 
 def _first_gain(n_sources: int, like: Float[Array, "channels ..."]) -> Array:
-    """Channels and sources are dealt to each other in turn, until all have one."""
+    """Channels are dealt to the sources in turn. A source that gets none is spread over all."""
     n_channels = len(like)
     gain = np.full((n_sources, n_channels), CROSSTALK)
-    turns = np.arange(max(n_sources, n_channels))
-    gain[turns % n_sources, turns % n_channels] = 1
+    gain[np.arange(n_channels) % n_sources, np.arange(n_channels)] = 1
+    gain[n_channels:] = 1 / n_channels
     return jnp.asarray(gain, like.dtype)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import loading, once, power_floor, tiny, total
+from jaxbss.linalg.numerics import loading, once, power_floor, tiny, total, with_sum
 from jaxbss.linalg.planes import Field, PerSource, Planes, traces, weighted_sums
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree
@@ -75,9 +75,8 @@ class FullRank:
         z = jax.lax.complex(solved.real, solved.imag).swapaxes(0, 1)
         filters = small.matmul(rows[None], hermitian.unpack(_loaded(state)))
         images = small.scaled(small.apply(filters, z), jnp.stack(list(variances))[:, None])
-        # X̂ is inverted with rounding that grows with its condition; sharing that out restores the sum.
-        remainder = small.apply(rows, whitened) - total(images)
-        return images + small.scaled(remainder, 1 / len(images))[None]
+        # X̂ is inverted with rounding that grows with its condition, which would show in the sum.
+        return with_sum(images, small.apply(rows, whitened))
 
     def gains(self, state: FullRankState, rows: Rows) -> Float[Array, "sources microphones bins"]:
         heard = spectral.congruence(rows[None], _loaded(state))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxbss.linalg.numerics import einsum, share, tiny
+from jaxbss.linalg.numerics import einsum, share, tiny, total
 from jaxbss.observation import Support
 from jaxbss.spatial.permutation import envelopes, likeness
 
@@ -23,7 +23,7 @@ def group(
     first = jax.nn.one_hot(_owners(power, support, n_sources), n_sources, dtype=power.dtype)
     groups = envelopes(jnp.sqrt(einsum("mn,mft->nft", first, power)), support.frames)
     # The share of the power tells a faint output's owner where its own envelope, all echo, cannot.
-    outputs = sum(envelopes(jnp.sqrt(cue), support.frames) for cue in (power, share(power)))
+    outputs = total(envelopes(jnp.sqrt(cue), support.frames) for cue in (power, share(power)))
     owners = jax.lax.argmax(likeness(outputs, groups, support.bins, REACH), 1, jnp.int32)
     return jax.nn.one_hot(owners, n_sources, dtype=power.dtype).T
 

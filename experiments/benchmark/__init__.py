@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to the other libraries in the same run."""

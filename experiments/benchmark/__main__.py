@@ -1,0 +1,59 @@
+"""Run the benchmark on whatever device JAX finds, and print Markdown tables."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+# Without these, page faults slow the NumPy libraries several times over.
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
+PARTS = ("machine", "methods", "length", "auto", "metrics", "batch", "memory", "command")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--channels", nargs="+", type=int, default=[2, 4, 8])
+    parser.add_argument("--plot", type=Path, help="draw the methods' ratios into this PNG file")
+    args = parser.parse_args()
+    if not ALLOCATOR.items() <= os.environ.items():
+        # A pinned BLAS kernel would slow them too, and a warm cache would hide our compile time.
+        unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+        kept = {name: value for name, value in os.environ.items() if name not in unwanted}
+        os.execve(sys.executable, sys.orig_argv, kept | ALLOCATOR)
+
+    import jax
+
+    from experiments.benchmark import methods, uses
+    from experiments.markdown import table
+
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
+    special = {
+        "machine": methods.machine,
+        "methods": lambda: methods.against_peers(args.channels),
+        "length": methods.against_length,
+    }
+    for part in args.parts:
+        rows = pd.DataFrame((special.get(part) or getattr(uses, part))())
+        print(f"\n## {part}\n\n{table(rows.columns, rows.map(_rounded).values)}", flush=True)
+        if part == "methods" and args.plot:
+            _plot(rows, args.plot)
+
+
+def _rounded(value: object) -> object:
+    return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else value
+
+
+def _plot(rows: pd.DataFrame, path: Path) -> None:
+    ratios = rows.pivot_table("ratio", "method", "channels", sort=False)
+    axes = ratios.plot.bar(logy=True, rot=0, figsize=(7, 3.2), width=0.8, xlabel="")
+    for bars in axes.containers:
+        axes.bar_label(bars, fmt="%.0f×", fontsize=8)
+    axes.set(ylabel="times as fast as the fastest peer", ylim=(1, 2 * ratios.max().max()))
+    axes.figure.savefig(path, dpi=110, bbox_inches="tight")
+
+
+if __name__ == "__main__":
+    main()

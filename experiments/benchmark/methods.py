@@ -1,0 +1,144 @@
+"""Each method against the fastest peer, and against this machine's limits."""
+
+import re
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbss
+from experiments.benchmark.timing import best, recording, seconds
+from experiments.peers import Peer, peers
+
+N_ITER, N_BASIS, N_FFT = 100, 10, 1024
+RIVALS = {
+    "auxiva": "auxiva",
+    "ilrma": "ilrma",
+    "m_ilrma": "ilrma",
+    "fastmnmf": "fastmnmf",
+    "mnmf": "mnmf",
+}
+PEER_PATIENCE = 5.0  # seconds; a slower peer runs fewer iterations, and its time is scaled up
+Row = dict[str, Any]
+
+
+@partial(jax.jit, static_argnames="n_iter")
+def solve(algo: jaxbss.Algorithm, X: jax.Array, n_iter: int = N_ITER) -> jax.Array:
+    state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter)
+    return algo.images(state, X, [0])
+
+
+def spectrogram(n_channels: int, duration: float = 8) -> jax.Array:
+    return jaxbss.stft(recording(n_channels, duration), N_FFT, N_FFT // 2)
+
+
+def against_peers(channels: list[int]) -> Iterator[Row]:
+    flops_limit, bytes_limit = _machine_limits()
+    for n_channels in channels:
+        X = spectrogram(n_channels)
+        for name, rival in RIVALS.items():
+            algo, programs = getattr(jaxbss, name)(), []
+            compiling = seconds(lambda: programs.append(solve.lower(algo, X).compile()))  # noqa: B023
+            ours = best(partial(programs[0], algo, X))
+            peer, theirs = _fastest_peer(rival, n_channels)
+            flops, planes = _work_per_step(name, programs[0].as_text(), n_channels, *X.shape[1:])
+            yield {
+                "channels": n_channels,
+                "method": name,
+                "seconds": ours,
+                "compile": compiling,
+                "fastest peer": peer,
+                "its seconds": theirs,
+                "ratio": theirs / ours,
+                "passes": planes,
+                "% of arithmetic": 100 * N_ITER * flops / ours / flops_limit,
+                "% of traffic": 100 * N_ITER * planes * X[0].size * 4 / ours / bytes_limit,
+            }
+
+
+def against_length() -> Iterator[Row]:
+    for name in RIVALS:
+        times = []
+        for duration in (8, 80):
+            call = partial(solve, getattr(jaxbss, name)(), spectrogram(2, duration))
+            seconds(call)
+            times.append(best(call))
+        yield {"method": name, "8 s": times[0], "80 s": times[1], "ratio": times[1] / times[0]}
+
+
+def machine() -> Iterator[Row]:
+    flops, traffic = _machine_limits()
+    yield {"matrix products, GFLOP/s": flops / 1e9, "traffic over 1 MB arrays, GB/s": traffic / 1e9}
+
+
+@cache
+def _fastest_peer(method: str, n_channels: int) -> tuple[str, float]:
+    """A short trial ranks the peers. The two fastest are then timed in earnest."""
+    X, found = np.asarray(spectrogram(n_channels)), peers(method, n_channels)
+
+    def timed(peer: Peer, n_iter: int, patience: float = 0) -> float:
+        return best(partial(peer, X, n_channels, N_BASIS, n_iter), patience)
+
+    def one_and_three(peer: Peer) -> tuple[float, float]:
+        one = timed(peer, 1)
+        one = timed(peer, 1, 0.1) if one < 3 else one
+        return one, timed(peer, 3 if one < 3 else 2, 0.1)
+
+    def in_earnest(name: str) -> float:
+        one, more = trials[name]
+        n_iter = min(int(3 * PEER_PATIENCE / more), N_ITER)
+        if n_iter <= 3:
+            n_iter, taken = 3 if one < 3 else 2, more
+        else:
+            taken = timed(found[name], n_iter, 2)
+        return one + (taken - one) * (N_ITER - 1) / (n_iter - 1)
+
+    trials = {name: one_and_three(peer) for name, peer in found.items()}
+    finalists = sorted(trials, key=lambda name: trials[name][1] - trials[name][0])[:2]
+    return min(((name, in_earnest(name)) for name in finalists), key=lambda pair: pair[1])
+
+
+@cache
+def _machine_limits() -> tuple[float, float]:
+    """FLOP/s of a large matrix product, and bytes/s of a loop that updates an array in place."""
+    square, plane = jnp.ones((2048, 2048)), jnp.ones((2, 513, 251))
+    product = jax.jit(partial(jnp.matmul, precision="highest"))
+    stream = jax.jit(lambda a, b: jax.lax.fori_loop(0, 1000, lambda _, a: a * b + 1, a))
+    return (
+        2 * 2048**3 / best(partial(product, square, square)),
+        1000 * 3 * plane.nbytes / best(partial(stream, plane, plane)),
+    )
+
+
+def _work_per_step(name: str, program: str, m: int, bins: int, frames: int) -> tuple[float, float]:
+    """The arithmetic that a step needs, and the planes that its compiled kernels read and write."""
+    powers_and_covariances, nmf = 4 * m**3, 14 * N_BASIS * m
+    per_point = {
+        "auxiva": powers_and_covariances,
+        "fastmnmf": powers_and_covariances + nmf + 20 * m**2,
+        "mnmf": 3 * (10 * m**3 + 12 * m**2) + nmf,
+    }.get(name, powers_and_covariances + nmf)
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
+    loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER}"', program)
+    return per_point * bins * frames, _planes(bodies, loop[1], bins * frames) if loop else np.nan
+
+
+def _planes(bodies: dict[str, str], name: str, points: int) -> float:
+    """Each kernel's large operands and result, in planes, through the loops inside a step."""
+    sizes, count = {}, 0.0
+    for target, rest in re.findall(r"(%\S+) = (.*)", bodies[name]):
+        shape = re.match(r"(f32|c64)\[([\d,]+)\]", rest)
+        size = int(np.prod([int(n) for n in shape[2].split(",")])) if shape else 0
+        sizes[target] = (
+            size / points * (1 + (shape[1] == "c64")) if size and size % points == 0 else 0
+        )
+        if inner := re.search(r'body=(%[^,\s]+).*"known_trip_count":\{"n":"(\d+)"', rest):
+            count += int(inner[2]) * _planes(bodies, inner[1], points)
+        elif kernel := re.search(r" (?:fusion|dot|copy)\(([^)]*)\)", rest):
+            count += sizes[target] + sum(
+                sizes.get(o, 0) for o in re.findall(r"%[^,\s]+", kernel[1])
+            )
+    return count

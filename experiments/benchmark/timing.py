@@ -1,0 +1,55 @@
+"""Clocks, and the audio that is timed."""
+
+import os
+import subprocess
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.signal import fftconvolve
+
+import jaxbss
+
+RATE = 16_000
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def best(call: Callable[[], Any], patience: float = 2.0) -> float:
+    """The least time over the runs that fit in `patience` seconds, one at least."""
+    times = [seconds(call)]
+    while sum(times) < patience and len(times) < 30:
+        times.append(seconds(call))
+    return min(times)
+
+
+def process(*command: Any, **environment: str) -> tuple[float, float]:
+    """A fresh process's wall time and its peak memory in GB, under the default allocator."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        list(map(str, command)), env=plain | environment, stdout=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, command)
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def recording(n_channels: int, duration: float = 8) -> Float[np.ndarray, "channels samples"]:
+    """As many talkers as channels: shifted copies of the demo's, through random decaying filters."""
+    rng, dry = np.random.default_rng(0), jaxbss.demo_recording().dry
+    talkers = [
+        np.resize(np.roll(dry[n % 2], 9000 * n), int(duration * RATE)) for n in range(n_channels)
+    ]
+    filters = rng.standard_normal((n_channels, n_channels, 600)) * np.exp(-np.arange(600) / 100)
+    x = fftconvolve(np.array(talkers)[None], filters, axes=-1).sum(1)[:, : len(talkers[0])]
+    return (0.05 * (x / x.std() + 1e-3 * rng.standard_normal(x.shape))).astype(np.float32)
