@@ -5,9 +5,9 @@ X is (channels, bins, frames), and Y is (sources, bins, frames) as the first mic
 
 import importlib.util
 import sys
-import types
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pyroomacoustics as pra
@@ -36,14 +36,15 @@ def _torchiva(
 ) -> np.ndarray:
     # torchiva imports torchaudio, but needs it only to read files and for a neural model.
     if "torchaudio" not in sys.modules and importlib.util.find_spec("torchaudio") is None:
-        sys.modules["torchaudio"] = types.ModuleType("torchaudio")
+        sys.modules["torchaudio"] = sys.modules["torchaudio.transforms"] = mock.Mock()
     import torch
     import torchiva
 
     source = torchiva.NMFModel(n_basis) if model == "nmf" else torchiva.LaplaceModel()
     with torch.inference_mode():
-        separator = getattr(torchiva, rule)(n_iter=n_iter, model=source)
-        return separator(torch.from_numpy(np.ascontiguousarray(X, np.complex64))).numpy()
+        sources = {} if rule == "AuxIVA_IP2" else {"n_src": n_sources}
+        separator = getattr(torchiva, rule)(n_iter=n_iter, model=source, **sources)
+        return separator(torch.from_numpy(np.array(X, np.complex64, order="C"))).numpy()
 
 
 def peers(method: str, n_channels: int) -> dict[str, Peer]:

@@ -138,7 +138,10 @@ class Algorithm:
         return small.matmul(filters[:, 0], state.whitening.matrix)
 
     def _resume(self, state: State, X: Spectrogram) -> Bound:
-        """`_bind`, once `state` is known to fit this algorithm and `X`."""
+        self._require_fit(state, X)
+        return self._bind(state.whitening, X)
+
+    def _require_fit(self, state: State, X: Spectrogram) -> None:
         matrix = state.whitening.matrix
         if _checked(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
             raise ValueError(
@@ -152,7 +155,6 @@ class Algorithm:
             raise ValueError(f"the state is not one of {self.name}: convert it with init_from")
         if has_factors and (n_frames := state.source.activation.shape[-1]) != X.shape[-1]:
             raise ValueError(f"the state is for {n_frames} frames, but got {X.shape[-1]}")
-        return self._bind(state.whitening, X)
 
     def _bind(self, whitening: Whitening, X: Spectrogram) -> Bound:
         X = _checked(X)

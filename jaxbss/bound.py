@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import total
+from jaxbss.linalg.planes import stack
 from jaxbss.observation import Observation
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMF
@@ -70,7 +70,7 @@ class Bound(NamedTuple):
     def heard_power(self, spatial: DemixingState) -> Float[Array, "outputs bins frames"]:
         """Each output's power, summed over the microphones."""
         gain = self.spatial.gains(spatial, self.whitening.inverse).sum(1)
-        return gain[..., None] * jnp.stack(list(self.observe(spatial).power))
+        return gain[..., None] * stack(self.observe(spatial).power)
 
     def from_images(self, images: Images, key: PRNGKeyArray) -> Models:
         """States fitted to sources that are already apart, given as whitened images."""

@@ -1,38 +1,24 @@
-"""The loop that every iterative method runs under."""
+"""Running an algorithm for many iterations."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import jax
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.algorithm import Algorithm, State
+from jaxbss.linalg.iteration import iterate
+from jaxbss.linalg.numerics import pad_last
 from jaxbss.options import require_count
+from jaxbss.source.nmf import NMFState
 
-if TYPE_CHECKING:
-    from jaxbss.algorithm import Algorithm, State
-
-S = TypeVar("S")
-
-
-def iterate(
-    step: Callable[[S], S], state: S, n_iter: int, record: Callable[[S], Any] = lambda _: None
-) -> tuple[S, Any]:
-    """Apply `step` repeatedly. The backward pass keeps each state and recomputes the rest."""
-    require_count("n_iter", n_iter, least=0)
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def body(state: S, _: None) -> tuple[S, Any]:
-        state = step(state)
-        return state, record(state)
-
-    return jax.lax.scan(body, state, length=n_iter)
+ROUND_FRAMES = 8
 
 
 @partial(jax.jit, static_argnames="n_iter")
 def run(
-    algo: "Algorithm", state: "State", X: Complex[Array, "channels bins frames"], n_iter: int = 100
-) -> "State":
+    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+) -> State:
     """Apply `algo.step` `n_iter` times, under `jit` and `lax.scan`.
 
     Args:
@@ -46,15 +32,13 @@ def run(
         >>> algo = jaxbss.auxiva()
         >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=20)
     """
-    bound = algo._resume(state, X)
-    models, _ = iterate(bound.step, state.models, n_iter)
-    return type(state)(state.whitening, *models)
+    return _run(algo, state, X, n_iter, with_losses=False)[0]
 
 
 @partial(jax.jit, static_argnames="n_iter")
 def run_with_losses(
-    algo: "Algorithm", state: "State", X: Complex[Array, "channels bins frames"], n_iter: int = 100
-) -> tuple["State", Float[Array, " n_iter"]]:
+    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+) -> tuple[State, Float[Array, " n_iter"]]:
     """As `run`, and also return the objective after each iteration, of shape (n_iter,).
 
     Example:
@@ -64,6 +48,18 @@ def run_with_losses(
         >>> bool(losses[-1] < losses[0])
         True
     """
-    bound = algo._resume(state, X)
-    models, losses = iterate(bound.step, state.models, n_iter, bound.loss)
-    return type(state)(state.whitening, *models), losses
+    return _run(algo, state, X, n_iter, with_losses=True)
+
+
+def _run(
+    algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
+) -> tuple[State, Any]:
+    require_count("n_iter", n_iter, least=0)
+    algo._require_fit(state, X)
+    # Silent frames change nothing, and rows of a round length are processed faster.
+    extra = -X.shape[-1] % ROUND_FRAMES if isinstance(state.source, NMFState) else 0
+    bound = algo._bind(state.whitening, pad_last(X, 0, extra))
+    first = state.spatial, state.source.with_frames(extra) if extra else state.source
+    record = bound.loss if with_losses else lambda _: None
+    (spatial, source), losses = iterate(bound.step, first, n_iter, record)
+    return State(state.whitening, spatial, source.with_frames(-extra) if extra else source), losses

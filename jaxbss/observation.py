@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg.numerics import einsum
-from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.planes import Planes, each, stack
 
 
 class Support(NamedTuple):
@@ -28,9 +28,9 @@ class Observation(NamedTuple):
     """What a source model sees of the mixture. Whatever it does not read is never computed.
 
     Attributes:
-        power: each source's current power, a list of (bins, frames) arrays.
+        power: each source's current power, a sequence of (bins, frames) arrays.
         frame_power: its mean over the bins that count, (sources, frames).
-        slopes: takes variances λ, a list like `power`, and returns two such lists a and b,
+        slopes: takes variances λ, a sequence like `power`, and returns two more, a and b,
             both nonnegative, with ∂objective/∂λ = b − a.
         support: `support.bins` and `support.frames` are 1 where the mixture has sound, else 0.
         n_channels: the number of microphones.
@@ -51,9 +51,9 @@ class Observation(NamedTuple):
         """The observation of sources whose power is known."""
 
         def slopes(variances: Planes) -> tuple[Planes, Planes]:
-            b = [1 / variance for variance in variances]
-            return [p * weight * weight for p, weight in zip(power, b, strict=True)], b
+            b = each(jnp.reciprocal, variances)
+            return each(lambda p, weight: p * weight * weight, power, b), b
 
         weights = support.bins / support.bins.sum()
-        frame_power = jnp.stack([einsum("f,ft->t", weights, plane) for plane in power])
+        frame_power = stack(each(lambda plane: einsum("f,ft->t", weights, plane), power))
         return cls(power, frame_power, slopes, support, n_channels)

@@ -20,6 +20,7 @@ from jaxbss.waveform import Progress
 
 # A job of this many bytes times iterations takes about a second: time to report progress.
 WORK_PER_CHUNK = 10**10
+OFFSET_SHARE = 1e-3  # of a channel's power: a smaller DC offset does no harm
 
 
 class Separation(NamedTuple):
@@ -154,7 +155,7 @@ def execute(
     progress: Progress | None = None,
 ) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
     """The pure part of a separation: the images, each frame's weight, and the losses."""
-    scaled, level, key = _enter(x, seed)
+    scaled, offset, level, key = _enter(x, seed)
     if plan.method == "auto":
         images, weights, losses = procedure.separate(
             scaled, key, mics, plan, sample_rate, with_losses, progress
@@ -167,7 +168,7 @@ def execute(
         else:
             images, losses = waveform.apply(*arguments, with_losses)
         weights = jax.device_put(np.ones(1, scaled.dtype))
-    images = _loudest_first(images, scaled, level)
+    images = _leave(images, scaled, offset, level, mics)
     if progress is not None:
         jax.block_until_ready(images)
         progress(1.0)
@@ -188,14 +189,22 @@ def _count_chunks(plan: Plan) -> int:
 
 
 @jax.jit
-def _enter(x: Array, seed: Array) -> tuple[Array, Array, Array]:
+def _enter(x: Array, seed: Array) -> tuple[Array, Array, Array, Array]:
+    """The recording at a peak of 1 and less any DC offset; that offset; its level; the key."""
     x = zero_unless_finite(x)
     level = peak(x)
-    return x / level, level, jax.random.key(seed.astype(jnp.uint32))
+    x = x / level
+    # Its steps at the ends would outweigh the sources. Digital silence has no offset.
+    sound = (x != 0).any(0, keepdims=True)
+    count = jnp.maximum(sound.sum(dtype=x.dtype), 1)
+    mean, power = (x.sum(1, keepdims=True) / count, (x**2).sum(1, keepdims=True) / count)
+    offset = jnp.where(sound & (mean**2 > OFFSET_SHARE * power), mean, 0)
+    return x - offset, offset, level, jax.random.key(seed.astype(jnp.uint32))
 
 
 @jax.jit
-def _loudest_first(images: Array, x: Array, level: Array) -> Array:
+def _leave(images: Array, x: Array, offset: Array, level: Array, mics: Array) -> Array:
+    """The images loudest first, at the recording's level, each with a share of the offset."""
     # Filters ring on into padding, which must not count.
     energy = (images**2 * waveform.span(x)[None, None]).sum((1, 2))
-    return images[jnp.argsort(-energy)] * level
+    return (images[jnp.argsort(-energy)] + offset[mics][None] / len(images)) * level

@@ -7,16 +7,14 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbss.bound import Bound, Models
 from jaxbss.linalg import small
+from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import share
-from jaxbss.loop import iterate
-from jaxbss.source.nmf import NMF
 from jaxbss.source.spherical import TimeVaryingGauss
 from jaxbss.spatial.clustering import cluster
 from jaxbss.spatial.demixing import Demixing, DemixingState
 from jaxbss.spatial.permutation import align, reorder
 
 IVA_STEPS = 12
-ILRMA_STEPS = 20
 
 
 def plain(bound: Bound, key: PRNGKeyArray) -> Models:
@@ -42,12 +40,7 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
 
     guide = bound._replace(spatial=Demixing("ip2"), source=TimeVaryingGauss())
     (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), IVA_STEPS)
-    models: Models = (aligned(guide, spatial), None)
-    if not isinstance(bound.spatial, Demixing):
-        refiner = guide._replace(spatial=Demixing("ip"), source=NMF())
-        models, _ = iterate(refiner.step, refiner.take_over(guide, models, first_key), ILRMA_STEPS)
-        guide = refiner
-    return bound.take_over(guide, models, key)
+    return bound.take_over(guide, (aligned(guide, spatial), None), key)
 
 
 def aligned(bound: Bound, spatial: Any) -> DemixingState:

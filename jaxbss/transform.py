@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.linalg.numerics import pad_last
 from jaxbss.options import require_count, require_frame
 from jaxbss.planning import count_frames
 
@@ -83,15 +84,9 @@ def _hann(n_fft: int) -> np.ndarray:
     return np.sin(np.pi * np.arange(n_fft) / n_fft) ** 2
 
 
-def _pad_last(x: Array, before: int, after: int) -> Array:
-    """Pad the last axis; a negative amount crops."""
-    widths = [(0, 0, 0)] * (x.ndim - 1) + [(before, after, 0)]
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
-
-
 def _windowed_frames(x: Array, window: np.ndarray, hop_length: int, n_frames: int) -> Array:
     n_fft = len(window)
-    padded = _pad_last(x, n_fft - hop_length, n_frames * hop_length - x.shape[-1])
+    padded = pad_last(x, n_fft - hop_length, n_frames * hop_length - x.shape[-1])
     starts = jnp.arange(n_frames, dtype=jnp.int32) * hop_length
     frames = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(padded, at, n_fft, -1), 0, -2)(starts)
     return frames * jnp.broadcast_to(jnp.asarray(window, x.dtype), frames.shape)

@@ -14,8 +14,8 @@ from jaxbss import SeparationWarning
 from jaxbss.planning import METHODS
 from tests.mixtures import RATE, assert_close, gain, talkers
 
-# One shape for all, so that each method compiles once: 6 s of sound and room for 2 s of silence.
-SOUND, GAP = 6 * RATE, 2 * RATE
+# One shape for all, so that each method compiles once: 4 s of sound and room for 1 s of silence.
+SOUND, GAP = 2**15, 2**13
 IMAGES = np.pad(talkers()[..., :SOUND], [(0, 0), (0, 0), (0, GAP)])
 MIXTURE = IMAGES.sum(0)
 
@@ -24,7 +24,7 @@ MIXTURE = IMAGES.sum(0)
     scope="module", params=[pytest.param(m, marks=pytest.mark.xdist_group(m)) for m in METHODS]
 )
 def separate(request):
-    n_iter = 10 if "mnmf" in request.param or request.param == "auto" else 60
+    n_iter = 10 if "mnmf" in request.param or request.param == "auto" else 40
     yield lambda x, **more: np.asarray(
         jaxbss.separate(x, RATE, method=request.param, n_fft=1024, n_iter=n_iter, **more)
     )

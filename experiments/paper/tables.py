@@ -55,9 +55,9 @@ def diagnostics(scores: pd.DataFrame) -> str:
 
 def sweep(scores: pd.DataFrame, name: str) -> str:
     """The mean SDR improvement at each value of a sweep."""
-    table = scores.pivot_table("sdri", "method", "value", sort=False).sort_index(axis=1)
-    rows = [[method, *(_beside(mean, None) for mean in row)] for method, row in table.iterrows()]
-    return table([name, *(f"{value:g}" for value in table.columns)], rows)
+    cells = scores.pivot_table("sdri", "method", "value", sort=False).sort_index(axis=1)
+    rows = [[method, *(_beside(mean, None) for mean in row)] for method, row in cells.iterrows()]
+    return table([name, *(f"{value:g}" for value in cells.columns)], rows)
 
 
 def claims(scores: pd.DataFrame) -> str:

@@ -100,6 +100,12 @@ def once(values: T) -> T:
 once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
 
 
+def pad_last(x: Array, before: int, after: int) -> Array:
+    """Pad the last axis; a negative amount crops."""
+    widths = [(0, 0, 0)] * (x.ndim - 1) + [(before, after, 0)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
 def total(terms: Iterable[Array]) -> Array:
     """A sum over a short axis, written out so that it fuses with what makes the terms."""
     return reduce(jnp.add, terms)

@@ -1,28 +1,40 @@
 """The passes over spectrogram-sized arrays, where an iteration spends its time.
 
 A source's power is a plane of bins by frames. Planes travel as a list, not a stack: on a CPU,
-one plain matrix product per source is much faster than one batched product.
+one plain matrix product per source is faster than one batched product. Many planes travel as a
+stack, since a program that is written out for each would take too long to compile.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg.numerics import einsum
 
-Planes = Sequence[Float[Array, "#bins frames"]]
+Planes = list[Float[Array, "#bins frames"]] | Float[Array, "sources #bins frames"]
 Field = Float[Array, "bins m m frames"]  # a packed Hermitian matrix at every point
 PerSource = Float[Array, "sources m m bins"]  # a packed Hermitian matrix per source and bin
 
-# Up to this many channels a field stays in the cache, so one pass per source is fastest.
-FEW_CHANNELS = 4
+FEW = 4  # sources, or channels, that are worth a pass each
+
+
+def each(function: Callable[..., Array], *planes: Planes) -> Planes:
+    """`function` of each source's arrays."""
+    if len(planes[0]) > FEW:
+        return jax.vmap(function)(*map(stack, planes))
+    return [function(*arrays) for arrays in zip(*planes, strict=True)]
+
+
+def stack(planes: Planes) -> Array:
+    return jnp.stack(planes) if isinstance(planes, list | tuple) else planes
 
 
 def traces(matrices: PerSource, field: Field) -> Planes:
     """tr(matrices[n] field) at every point, for semidefinite matrices."""
     values = einsum("fnq,fqt->fnt", _rows(matrices), _columns(field))
-    return [jnp.maximum(plane, 0) for plane in jnp.unstack(values, axis=1)]
+    return each(lambda plane: jnp.maximum(plane, 0), values.swapaxes(0, 1))
 
 
 def pooled_traces(matrices: PerSource, field: Field) -> Float[Array, "sources frames"]:
@@ -36,11 +48,11 @@ def weighted_sums(weights: Planes, field: Field) -> PerSource:
     bins, size, _, frames = field.shape
     columns = _columns(field)
     if all(len(plane) == 1 for plane in weights):
-        sums = einsum("qt,nt->qn", field.reshape(-1, frames), jnp.concatenate(list(weights)))
+        sums = einsum("qt,nt->qn", field.reshape(-1, frames), stack(weights)[:, 0])
         return sums.reshape(bins, size, size, -1).transpose(3, 1, 2, 0)
-    weights = [jnp.broadcast_to(plane, (bins, frames)) for plane in weights]
-    if size > FEW_CHANNELS:
-        sums = einsum("fqt,fnt->fqn", columns, jnp.stack(weights, 1)).T
+    weights = each(lambda plane: jnp.broadcast_to(plane, (bins, frames)), weights)
+    if max(size, len(weights)) > FEW:
+        sums = einsum("fqt,nft->fqn", columns, stack(weights)).T
     else:
         sums = jnp.stack([einsum("fqt,ft->qf", columns, plane) for plane in weights])
     return sums.reshape(-1, size, size, bins)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.linalg.numerics import power_floor, tiny, total
-from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.planes import Planes, each
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree
 
@@ -50,10 +50,9 @@ class _NonGaussian:
     def _variance(self, scale: Plane, power: Plane) -> Plane:
         return scale / self._misfit_slope(power / scale)
 
-    def _scales(self, models: Planes, observed: Observation) -> list[tuple[Plane, Plane]]:
-        """σ² and |y|² of each source."""
-        scales = (_power(model, 2 / self.domain) for model in models)
-        return list(zip(scales, observed.power, strict=True))
+    def _scales(self, models: Planes) -> Planes:
+        """σ²."""
+        return each(lambda model: _power(model, 2 / self.domain), models)
 
     def floor(self, like: Array) -> ArrayLike:
         """float32's floor on σ² as a value of R, scaled to the type and kept within its range."""
@@ -62,12 +61,12 @@ class _NonGaussian:
         return jnp.maximum(floor, tiny(like) ** 2)
 
     def slopes(self, models: Planes, observed: Observation) -> tuple[Planes, Planes]:
-        b = [1 / model for model in models]
-        misfits = [power / scale for scale, power in self._scales(models, observed)]
-        return [q * self._misfit_slope(q) * w for q, w in zip(misfits, b, strict=True)], b
+        b = each(jnp.reciprocal, models)
+        misfits = each(jnp.divide, observed.power, self._scales(models))
+        return each(lambda q, weight: q * self._misfit_slope(q) * weight, misfits, b), b
 
     def variances(self, models: Planes, observed: Observation) -> Planes:
-        return [self._variance(*pair) for pair in self._scales(models, observed)]
+        return each(self._variance, self._scales(models), observed.power)
 
     def penalty(self, models: Planes, observed: Observation) -> ArrayLike:
         def excess(scale: Plane, power: Plane) -> Array:
@@ -75,7 +74,7 @@ class _NonGaussian:
             cost = self._misfit(power / scale) - power / variance + jnp.log(scale / variance)
             return observed.support.sum(cost)
 
-        return total(excess(*pair) for pair in self._scales(models, observed))
+        return total(each(excess, self._scales(models), observed.power))
 
 
 @pytree

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.cubic import positive_root
 from jaxbss.linalg.numerics import einsum, loading, tiny
-from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.planes import Planes, each, stack
 from jaxbss.observation import Observation, Support
 from jaxbss.pytree import pytree
 
@@ -22,8 +22,8 @@ class MinimumVolume:
 
     def weight(self, basis: Basis, models: Planes, observed: Observation) -> Weight:
         """γ of each source: `gamma` times the first state's misfit over its log-volume."""
-        misfits = [p / model + tiny(p) for p, model in zip(observed.power, models, strict=True)]
-        misfit = jnp.stack([observed.support.sum(q - jnp.log(q) - 1) for q in misfits])
+        misfits = each(lambda power, model: power / model + tiny(power), observed.power, models)
+        misfit = stack(each(lambda q: observed.support.sum(q - jnp.log(q) - 1), misfits))
         return self.gamma * misfit / jnp.maximum(1, abs(self._gram(basis, observed.support)[1]))
 
     def penalty(self, basis: Basis, weight: Weight, support: Support) -> Float[Array, ""]:

@@ -1,15 +1,16 @@
 """The low-rank source model R = WH, with or without the minimum-volume prior."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.linalg.numerics import einsum, ratio, tiny
-from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.iteration import iterate
+from jaxbss.linalg.numerics import einsum, pad_last, ratio, tiny
+from jaxbss.linalg.planes import Planes, each, stack
 from jaxbss.linalg.random import uniform_rows
-from jaxbss.loop import iterate
 from jaxbss.observation import Observation, Support
 from jaxbss.pytree import pytree, static
 from jaxbss.source.likelihoods import Gaussian, Likelihood
@@ -27,6 +28,10 @@ class NMFState(NamedTuple):
     basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
     weight: Float[Array, " sources"]  # the prior's γ; zero without a prior
+
+    def with_frames(self, extra: int) -> "NMFState":
+        """With silent frames appended, or with the last ones dropped if `extra` is negative."""
+        return self._replace(activation=pad_last(self.activation, 0, extra))
 
 
 @pytree
@@ -90,15 +95,14 @@ class NMF(SourceModel):
     ) -> list[Array]:
         """The objective's two slopes, each multiplied into the other factor."""
         return [
-            jnp.stack([einsum(subscripts, *pair) for pair in zip(factors, slope, strict=True)])
+            stack(each(partial(einsum, subscripts), factors, slope))
             for slope in self.likelihood.slopes(self._models(state, observed.support), observed)
         ]
 
     def _models(self, state: NMFState, support: Support) -> Planes:
         """WH plus a floor; 1 in silent frames, where it only has to be harmless."""
         floor = jnp.where(support.frames > 0, self.likelihood.floor(state.basis), 1)[None]
-        pairs = zip(state.basis, state.activation, strict=True)
-        return [einsum("kf,kt->ft", *pair) + floor for pair in pairs]
+        return each(lambda w, h: einsum("kf,kt->ft", w, h) + floor, state.basis, state.activation)
 
     def _first_factors(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
         n_sources, support = len(observed.power), observed.support
@@ -114,7 +118,7 @@ class NMF(SourceModel):
         self, random_basis: Array, random_activation: Array, observed: Observation
     ) -> tuple[Array, Array]:
         n_basis, frames = random_basis.shape[1], observed.support.frames
-        power = jnp.stack(list(observed.power)) + tiny(frames)
+        power = stack(observed.power) + tiny(frames)
         scale = power.max((1, 2), keepdims=True)
         exponent = self.likelihood.domain / 2
         data = (power / scale) ** exponent * frames[None, None]

@@ -15,7 +15,7 @@ class TimeVaryingGauss(SourceModel):
     """A frame's variance is its mean power."""
 
     def variances(self, state: None, observed: Observation) -> Planes:
-        return list(_frame_power(observed)[:, None])
+        return _frame_power(observed)[:, None]
 
 
 @pytree
@@ -23,7 +23,7 @@ class Laplace(SourceModel):
     """A frame costs 2r, where r is its norm over bins; the variance that majorises this is r."""
 
     def variances(self, state: None, observed: Observation) -> Planes:
-        return list(_frame_norm(observed)[:, None])
+        return _frame_norm(observed)[:, None]
 
     def penalty(self, state: None, observed: Observation) -> Float[Array, ""]:
         norm, support = _frame_norm(observed), observed.support

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.linalg import hermitian
+from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import loading, share, tiny
-from jaxbss.linalg.planes import PerSource, traces, weighted_sums
+from jaxbss.linalg.planes import PerSource, stack, traces, weighted_sums
 from jaxbss.linalg.random import uniform_rows
-from jaxbss.loop import iterate
 from jaxbss.spatial.permutation import align, reorder
 from jaxbss.spatial.whitening import Mixture
 
@@ -19,18 +19,18 @@ def cluster(mixture: Mixture, n_sources: int, key: PRNGKeyArray, n_iter: int = 4
     """The probability that each source owns each point, with sources aligned across bins."""
     n_channels, n_bins, n_frames = mixture.whitened.shape
     frames = mixture.support.frames
-    size = hermitian.trace(mixture.products) + 1 - frames[None]
+    size = hermitian.trace(mixture.products) + (1 - frames[None])
     directions = mixture.products / size[:, None, None]
 
     def expect(model: tuple[PerSource, Array]) -> tuple[Posteriors, Array]:
         shape, prior = model
         precision, log_det = hermitian.inverse(shape)
-        distance = jnp.stack(list(traces(precision, directions))) + 1 - frames[None, None]
+        distance = stack(traces(precision, directions)) + (1 - frames[None, None])
         score = (jnp.log(prior) - log_det)[..., None] - n_channels * jnp.log(distance)
         return jax.nn.softmax(score, 0), distance
 
     def maximise(posteriors: Posteriors, distance: Array) -> tuple[PerSource, Array]:
-        sums = weighted_sums(list(posteriors / distance), directions)
+        sums = weighted_sums(posteriors / distance, directions)
         sums = hermitian.loaded(sums, loading(sums), tiny(sums))
         counts = (posteriors * frames[None, None]).sum(-1)
         return sums / hermitian.trace(sums)[:, None, None], share(counts)

@@ -2,13 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.numerics import abs2, loading, total
-from jaxbss.linalg.planes import PerSource, Planes, pooled_traces, traces, weighted_sums
-from jaxbss.loop import iterate
+from jaxbss.linalg.iteration import iterate
+from jaxbss.linalg.numerics import abs2, einsum, loading, once, total
+from jaxbss.linalg.planes import (
+    FEW,
+    PerSource,
+    Planes,
+    each,
+    pooled_traces,
+    stack,
+    traces,
+    weighted_sums,
+)
 from jaxbss.observation import Observation
 from jaxbss.options import require_determined
 from jaxbss.pytree import pytree, static
@@ -48,7 +58,7 @@ class Demixing:
         return observed._replace(frame_power=pooled)
 
     def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
-        covariances = weighted_covariances([1 / variance for variance in variances], mixture)
+        covariances = weighted_covariances(variances, mixture)
         return DemixingState(UPDATES[self.rule](state.demixing, covariances))
 
     def loss(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
@@ -64,32 +74,48 @@ class QuarticDemixing(Demixing):
 
     def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
         def misfits(demixing: Matrix) -> Planes:
-            return [p / v for p, v in zip(output_power(demixing, mixture), variances, strict=True)]
+            return each(jnp.divide, output_power(demixing, mixture), variances)
 
         n_frames, d = mixture.support.frames.sum(), state.demixing.conj()
-        second = weighted_covariances([1 / variance for variance in variances], mixture)
-        pairs = zip(misfits(state.demixing), variances, strict=True)
-        fourth = weighted_covariances([q / variance for q, variance in pairs], mixture)
+        second = weighted_covariances(variances, mixture)
+        weights = each(jnp.divide, misfits(state.demixing), variances)
+        fourth = weighted_sums(weights, mixture.products) / n_frames
         real, imag = hermitian.matvec(second, d.real, d.imag)
         energy = (d.real * real + d.imag * imag).sum(1)[:, None, None]
         covariances = second + (fourth / n_frames - hermitian.outer(real, imag)) / energy
         demixing = ip(state.demixing, hermitian.loaded(covariances, loading(covariances)))
-        moments = jnp.stack([(q**2).sum(-1) for q in misfits(demixing)]) / n_frames
+        moments = stack(each(lambda q: (q**2).sum(-1), misfits(demixing))) / n_frames
         return DemixingState(small.scaled(demixing, (2 * moments[:, None]) ** -0.25))
 
 
 def output_power(demixing: Matrix, mixture: Mixture) -> Planes:
-    """|Dx|²."""
-    return traces(_row_products(demixing), mixture.products)
+    """|Dx|², with the mixture's loading."""
+    size = len(demixing)
+    if size <= FEW:
+        return traces(_row_products(demixing), mixture.products)
+    # With many channels it is faster to read x than its products.
+    real, imag = demixing.real, demixing.imag
+    halves = (jnp.concatenate(row, 1).transpose(2, 0, 1) for row in ([real, -imag], [imag, real]))
+    power = total(einsum("fnm,fmt->fnt", half, mixture.parts) ** 2 for half in halves)
+    return (
+        power.swapaxes(0, 1) + total(abs2(demixing).swapaxes(0, 1))[..., None] * mixture.noise[None]
+    )
 
 
-def weighted_covariances(weights: Planes, mixture: Mixture) -> PerSource:
-    return weighted_sums(weights, mixture.products) / mixture.support.frames.sum()
+def weighted_covariances(variances: Planes, mixture: Mixture) -> PerSource:
+    """The mean of xxᴴ/λ over frames."""
+    weights, size = each(jnp.reciprocal, variances), len(mixture.whitened)
+    if size > FEW and all(len(plane) > 1 for plane in weights):
+        by_bin = jax.lax.optimization_barrier(stack(weights).swapaxes(0, 1))
+        sums = once(einsum("fnt,ftq->fnq", by_bin, mixture.products_by_frame))
+        sums = jnp.moveaxis(sums, 0, -1).reshape(len(weights), size, size, -1)
+    else:
+        sums = weighted_sums(weights, mixture.products)
+    return sums / mixture.support.frames.sum()
 
 
 def demixing_loss(demixing: Matrix, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-    pairs = zip(output_power(demixing, mixture), variances, strict=True)
-    cost = total(power / variance + jnp.log(variance) for power, variance in pairs)
+    cost = total(each(lambda p, v: p / v + jnp.log(v), output_power(demixing, mixture), variances))
     return mixture.support.sum(cost - small.inverse(demixing)[1][:, None])
 
 
@@ -100,13 +126,13 @@ def steering(demixing: Matrix, rows: Rows) -> Complex[Array, "outputs microphone
 
 def image_power(images: Images, mixture: Mixture) -> Planes:
     """The mean power of each whitened image, kept above zero."""
-    floor = IMAGE_FLOOR * (hermitian.trace(mixture.products) + 1 - mixture.support.frames[None])
-    return [(total(abs2(image)) + floor) / len(image) for image in images]
+    floor = IMAGE_FLOOR * (hermitian.trace(mixture.products) + (1 - mixture.support.frames[None]))
+    return each(lambda image: (total(abs2(image)) + floor) / len(image), images)
 
 
 def fit_demixing(variances: Planes, mixture: Mixture) -> Matrix:
     """The demixing matrix that is best for outputs of known variance."""
-    covariances = weighted_covariances([1 / variance for variance in variances], mixture)
+    covariances = weighted_covariances(variances, mixture)
     start = hermitian.unpack(small.identity(covariances[0]))
     return iterate(lambda demixing: ip(demixing, covariances), start, FIT_STEPS)[0]
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
-from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.planes import FEW, Planes, each, stack
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree, static
 from jaxbss.spatial import demixing
@@ -46,13 +46,13 @@ class JointlyDiagonal:
 
     def update(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> DiagonalState:
         support = mixture.support
-        counted = jnp.stack([v * support.bins[:, None] * support.frames[None] for v in variances])
+        counted = stack(variances) * support.bins[None, :, None] * support.frames[None, None]
         a, b = (
-            einsum("nft,mft->nm", counted, jnp.stack(list(slope)))
+            einsum("nft,mft->nm", counted, stack(slope))
             for slope in _channel_slopes(state, mixture, variances)
         )
         gain = jnp.maximum(state.gain * jnp.sqrt(ratio(a, b)), tiny(a))
-        covariances = demixing.weighted_covariances([1 / r for r in _mix(gain, variances)], mixture)
+        covariances = demixing.weighted_covariances(_mix(gain, variances), mixture)
         return DiagonalState(UPDATES[self.rule](state.diagonaliser, covariances), gain)
 
     def loss(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
@@ -61,11 +61,11 @@ class JointlyDiagonal:
     def images(
         self, state: DiagonalState, whitened: Spectrogram, variances: Planes, rows: Rows
     ) -> Images:
-        channel_variances = jnp.stack(list(_mix(state.gain, variances)))
+        channel_variances = stack(_mix(state.gain, variances))
         z = small.scaled(small.apply(state.diagonaliser, whitened), 1 / channel_variances)
         back = demixing.steering(state.diagonaliser, rows).swapaxes(0, 1)
         spread = small.apply(back[None] * state.gain[:, None, :, None], z)
-        return small.scaled(spread, jnp.stack(list(variances))[:, None])
+        return small.scaled(spread, stack(variances)[:, None])
 
     def gains(self, state: DiagonalState, rows: Rows) -> Float[Array, "sources microphones bins"]:
         return einsum("nm,mrf->nrf", state.gain, abs2(demixing.steering(state.diagonaliser, rows)))
@@ -81,7 +81,9 @@ def _first_gain(n_sources: int, like: Float[Array, "channels ..."]) -> Array:
 
 
 def _mix(gain: Float[Array, "inputs outputs"], planes: Planes) -> Planes:
-    return [total(g * plane for g, plane in zip(row, planes, strict=True)) for row in gain.T]
+    if len(gain) > FEW:
+        return einsum("io,ift->oft", gain, stack(planes))
+    return each(lambda row: total(g * plane for g, plane in zip(row, planes, strict=True)), gain.T)
 
 
 def _channel_slopes(

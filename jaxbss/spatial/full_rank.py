@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbss.linalg import hermitian, small, spectral
 from jaxbss.linalg.numerics import loading, once, power_floor, tiny, total, with_sum
-from jaxbss.linalg.planes import Field, PerSource, Planes, traces, weighted_sums
+from jaxbss.linalg.planes import Field, PerSource, Planes, each, stack, traces, weighted_sums
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree
 from jaxbss.spatial.demixing import image_power
@@ -39,7 +39,7 @@ class FullRank:
 
     def from_images(self, images: Images, mixture: Mixture) -> tuple[FullRankState, Planes]:
         everywhere = [mixture.support.frames[None]]
-        sums = jnp.concatenate([weighted_sums(everywhere, outer_products(y)) for y in images])
+        sums = jax.lax.map(lambda y: weighted_sums(everywhere, outer_products(y))[0], images)
         sums = hermitian.loaded(sums, DIFFUSE_SHARE, power_floor(sums))
         covariance = sums * (images.shape[1] / hermitian.trace(sums))[:, None, None]
         return FullRankState(covariance), image_power(images, mixture)
@@ -54,7 +54,7 @@ class FullRank:
 
     def update(self, state: FullRankState, mixture: Mixture, variances: Planes) -> FullRankState:
         solved, frames = _solve(state, mixture.whitened, variances), mixture.support.frames
-        weights = [variance * (frames / frames.sum())[None] for variance in variances]
+        weights = each(lambda variance: variance * (frames / frames.sum())[None], variances)
         # The loading is part of the model, so its adjoint belongs in the step.
         a, b = (
             hermitian.loaded(weighted_sums(weights, field), _share(field), tiny(field))
@@ -74,7 +74,7 @@ class FullRank:
         solved = _solve(state, whitened, variances)
         z = jax.lax.complex(solved.real, solved.imag).swapaxes(0, 1)
         filters = small.matmul(rows[None], hermitian.unpack(_loaded(state)))
-        images = small.scaled(small.apply(filters, z), jnp.stack(list(variances))[:, None])
+        images = small.scaled(small.apply(filters, z), stack(variances)[:, None])
         # X̂ is inverted with rounding that grows with its condition, which would show in the sum.
         return with_sum(images, small.apply(rows, whitened))
 

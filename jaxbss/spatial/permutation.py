@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import einsum, unit
-from jaxbss.loop import iterate
 from jaxbss.observation import Support
 
 Order = Int[Array, "sources bins"]

@@ -38,7 +38,11 @@ class Mixture(NamedTuple):
     """What stays the same through all iterations."""
 
     whitened: Spectrogram
-    products: Field  # xxᴴ, loaded
+    products: Field  # xxᴴ, plus `noise` on the diagonal
+    noise: Float[Array, "bins frames"]
+    # The same again, in the layouts that are fastest for many channels. Unused ones are never made.
+    parts: Float[Array, "bins twice_channels frames"]  # real parts, then imaginary
+    products_by_frame: Float[Array, "bins frames entries"]
     support: Support
     first_channel_power: Float[Array, "bins frames"]
 
@@ -84,9 +88,13 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     # Were it recomputed inside each product, unequal rounding would make xxᴴ indefinite.
     whitened = once(whitened)
     # Loading the data, not each solve, keeps every step a descent on one bounded objective.
-    products = hermitian.loaded(outer_products(whitened), loading(X), power_floor(X))
-    products *= frames[None, None, None]
-    return Mixture(whitened, products, Support(bins, frames), abs2(scaled[0]))
+    noise = once((loading(X) * total(abs2(whitened)) + power_floor(X)) * frames[None])
+    products = outer_products(whitened)
+    products += small.identity(products) * noise[:, None, None]
+    by_frame = products.reshape(len(bins), -1, n_frames).swapaxes(1, 2)
+    parts = jnp.concatenate([whitened.real, whitened.imag]).swapaxes(0, 1)
+    support = Support(bins, frames)
+    return Mixture(whitened, products, noise, parts, by_frame, support, abs2(scaled[0]))
 
 
 def outer_products(X: Spectrogram) -> Field:

@@ -61,7 +61,7 @@ def test_the_geometric_mean_solves_its_equation_and_has_a_gradient_at_the_identi
         check_grads(mean, point, order=1, modes=["rev"], eps=1e-6)
 
 
-@pytest.mark.parametrize("size", [2, planes.FEW_CHANNELS + 1])
+@pytest.mark.parametrize("size", [2, planes.FEW + 1])
 @pytest.mark.parametrize("n_rows", [1, 6])
 def test_weighted_sums_are_the_same_on_every_path(size, n_rows):
     rng = np.random.default_rng(0)
