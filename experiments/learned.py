@@ -20,7 +20,7 @@ BATCH, TRAINING_SECONDS, TEST_SECONDS = 4, 4, 8
 
 
 class BandNetwork(eqx.Module, jaxbss.SourceModel):
-    """Corrects the time-varying Gaussian model, band by band, from a source's recent band powers."""
+    """Corrects the time-varying Gaussian model in each band, from a source's band powers."""
 
     layers: tuple[eqx.nn.Conv1d, eqx.nn.Conv1d]
 

@@ -172,7 +172,7 @@ def mnmf(
 
 def m_mnmf(
     *,
-    gamma: ArrayLike = 0.003,
+    gamma: ArrayLike = 0.01,
     eta: ArrayLike = 0.5,
     n_basis: int | None = None,
     n_sources: int | None = None,
@@ -209,7 +209,7 @@ def fastmnmf(
 
 def m_fastmnmf(
     *,
-    gamma: ArrayLike = 0.003,
+    gamma: ArrayLike = 0.01,
     eta: ArrayLike = 0.5,
     n_basis: int | None = None,
     n_sources: int | None = None,

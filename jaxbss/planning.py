@@ -18,14 +18,18 @@ FULL_RANK_METHODS = ("mnmf", "m-mnmf")
 DIAGONAL_METHODS = ("fastmnmf", "m-fastmnmf")
 METHODS = ("auto", *DEMIXING_METHODS, *FULL_RANK_METHODS, *DIAGONAL_METHODS)
 
-WORKING_RATE = 16_000
 FRAME_SECONDS = 0.256
 UNDERDETERMINED_FRAME_SECONDS = 0.128
 SHORTEST_FRAME_SECONDS = 0.064
-CANDIDATE_SECONDS = (0.128, 0.256, 0.512, 1.024)
-UNDERDETERMINED_CANDIDATE_SECONDS = (0.128, 0.256)
 FRAMES_PER_CLIP = 12  # a default frame fits into the clip at least this often
+
+# What `auto` tries. A long clip has frames enough for the long candidates alone, and at a high
+# sample rate it trades about 0.6 dB for half the time by working on a narrower band.
+CANDIDATE_SECONDS, LONG_CLIP_CANDIDATE_SECONDS = (0.128, 0.256, 0.512, 1.024), (0.512, 1.024)
+UNDERDETERMINED_CANDIDATE_SECONDS = (0.128, 0.256)
 CANDIDATE_FRAMES_PER_CLIP = 6
+WORKING_RATE, LONG_CLIP_WORKING_RATE = 16_000, 8000
+LONG_CLIP_SECONDS = 32
 
 
 class Frame(NamedTuple):
@@ -82,7 +86,7 @@ def plan(
         require_count("seed", seed, least=0, most=2**32 - 1)
 
     free = name == "auto" and n_fft is None and hop_length is None
-    decimation = max(round(sample_rate / WORKING_RATE), 1) if free else 1
+    decimation = _decimation(n_samples, float(sample_rate)) if free else 1
     rate = float(sample_rate) / decimation
     frames = _frames(name, underdetermined, n_samples // decimation, rate, n_fft, hop_length)
     frames = tuple(frame.times(decimation) for frame in frames)
@@ -145,11 +149,15 @@ def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> 
 
 
 def _default_iterations(name: str, underdetermined: bool) -> int:
-    if name == "auto":
-        return 10 if underdetermined else 20
-    if name in FULL_RANK_METHODS + DIAGONAL_METHODS and underdetermined:
-        return 10
-    return 100
+    """Methods that start from sources which are already apart gain nothing from more."""
+    return 10 if underdetermined else 20 if name == "auto" else 100
+
+
+def _decimation(n_samples: int, sample_rate: float) -> int:
+    factor = max(round(sample_rate / WORKING_RATE), 1)
+    if factor > 1 and n_samples > LONG_CLIP_SECONDS * sample_rate:
+        return round(sample_rate / LONG_CLIP_WORKING_RATE)
+    return factor
 
 
 def _frames(
@@ -186,7 +194,11 @@ def _default_size(underdetermined: bool, n_samples: int, sample_rate: float) -> 
 
 
 def _candidate_sizes(underdetermined: bool, n_samples: int, sample_rate: float) -> list[int]:
-    durations = UNDERDETERMINED_CANDIDATE_SECONDS if underdetermined else CANDIDATE_SECONDS
+    durations: tuple[float, ...] = CANDIDATE_SECONDS
+    if underdetermined:
+        durations = UNDERDETERMINED_CANDIDATE_SECONDS
+    elif n_samples > LONG_CLIP_SECONDS * sample_rate:
+        durations = LONG_CLIP_CANDIDATE_SECONDS
     longest = n_samples / sample_rate / CANDIDATE_FRAMES_PER_CLIP
     fitting = [seconds for seconds in durations if seconds <= longest]
     if len(fitting) < len(durations):

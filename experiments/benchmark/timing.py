@@ -45,7 +45,7 @@ def process(*command: Any, **environment: str) -> tuple[float, float]:
 
 
 def recording(n_channels: int, duration: float = 8) -> Float[np.ndarray, "channels samples"]:
-    """As many talkers as channels: shifted copies of the demo's, through random decaying filters."""
+    """As many talkers as channels: the demo's, shifted, through random decaying filters."""
     rng, dry = np.random.default_rng(0), jaxbss.demo_recording().dry
     talkers = [
         np.resize(np.roll(dry[n % 2], 9000 * n), int(duration * RATE)) for n in range(n_channels)
