@@ -1,6 +1,7 @@
 """What a separation will do and need, decided from sizes alone and without importing JAX."""
 
 import math
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -27,7 +28,6 @@ FRAMES_PER_CLIP = 12  # a default frame fits into the clip at least this often
 # sample rate it trades about 0.6 dB for half the time by working on a narrower band.
 CANDIDATE_SECONDS, LONG_CLIP_CANDIDATE_SECONDS = (0.128, 0.256, 0.512, 1.024), (0.512, 1.024)
 UNDERDETERMINED_CANDIDATE_SECONDS = (0.128, 0.256)
-CANDIDATE_FRAMES_PER_CLIP = 6
 WORKING_RATE, LONG_CLIP_WORKING_RATE = 16_000, 8000
 LONG_CLIP_SECONDS = 32
 
@@ -88,7 +88,9 @@ def plan(
     free = name == "auto" and n_fft is None and hop_length is None
     decimation = _decimation(n_samples, float(sample_rate)) if free else 1
     rate = float(sample_rate) / decimation
-    frames = _frames(name, underdetermined, n_samples // decimation, rate, n_fft, hop_length)
+    frames = _frames(
+        name, n_channels, underdetermined, n_samples // decimation, rate, n_fft, hop_length
+    )
     frames = tuple(frame.times(decimation) for frame in frames)
     if n_samples < (shortest := frames[0].n_fft):
         raise ValueError(
@@ -162,6 +164,7 @@ def _decimation(n_samples: int, sample_rate: float) -> int:
 
 def _frames(
     name: str,
+    n_channels: int,
     underdetermined: bool,
     n_samples: int,
     sample_rate: float,
@@ -174,7 +177,7 @@ def _frames(
         require_count("n_fft", n_fft)
         sizes = [int(n_fft)]
     else:
-        choose = _candidate_sizes if name == "auto" else _default_size
+        choose = partial(_candidate_sizes, n_channels) if name == "auto" else _default_size
         sizes = choose(underdetermined, n_samples, sample_rate)
         shortest = _power_of_two(2 * (hop_length or 1), math.ceil)
         sizes = [size for size in sizes if size >= 2 * (hop_length or 1)] or [shortest]
@@ -193,15 +196,18 @@ def _default_size(underdetermined: bool, n_samples: int, sample_rate: float) -> 
     ]
 
 
-def _candidate_sizes(underdetermined: bool, n_samples: int, sample_rate: float) -> list[int]:
+def _candidate_sizes(
+    n_channels: int, underdetermined: bool, n_samples: int, sample_rate: float
+) -> list[int]:
     durations: tuple[float, ...] = CANDIDATE_SECONDS
     if underdetermined:
         durations = UNDERDETERMINED_CANDIDATE_SECONDS
     elif n_samples > LONG_CLIP_SECONDS * sample_rate:
         durations = LONG_CLIP_CANDIDATE_SECONDS
-    longest = n_samples / sample_rate / CANDIDATE_FRAMES_PER_CLIP
+    # More channels have more filter taps to find, and need more frames to find them in.
+    longest = n_samples / sample_rate / (3 + 1.5 * n_channels)
     fitting = [seconds for seconds in durations if seconds <= longest]
-    if len(fitting) < len(durations):
+    if len(fitting) < min(len(durations), 3):
         fitting.insert(0, SHORTEST_FRAME_SECONDS)
     return sorted({exact_frame(seconds, sample_rate).n_fft for seconds in fitting})
 

@@ -9,12 +9,13 @@ from jaxbss.bound import Bound, Models
 from jaxbss.linalg import small
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import share
+from jaxbss.linalg.planes import FEW
 from jaxbss.source.spherical import TimeVaryingGauss
 from jaxbss.spatial.clustering import cluster
 from jaxbss.spatial.demixing import Demixing, DemixingState
 from jaxbss.spatial.permutation import align, reorder
 
-IVA_STEPS = 12
+IP2_STEPS, IP_STEPS = 12, 25
 
 
 def plain(bound: Bound, key: PRNGKeyArray) -> Models:
@@ -38,8 +39,10 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
         masks = share(cluster(bound.mixture, bound.n_sources, first_key) ** 2)
         return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)
 
-    guide = bound._replace(spatial=Demixing("ip2"), source=TimeVaryingGauss())
-    (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), IVA_STEPS)
+    # IP2 converges in fewer steps, but with many channels each costs far more.
+    rule, n_steps = ("ip2", IP2_STEPS) if len(bound.X) <= FEW else ("ip", IP_STEPS)
+    guide = bound._replace(spatial=Demixing(rule), source=TimeVaryingGauss())
+    (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), n_steps)
     return bound.take_over(guide, (aligned(guide, spatial), None), key)
 
 

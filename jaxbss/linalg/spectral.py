@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg.hermitian import Packed, inverse, pack, trace, unpack
-from jaxbss.linalg.numerics import abs2, epsilon, tiny
+from jaxbss.linalg.numerics import abs2, epsilon, once, tiny
 from jaxbss.linalg.small import adjoint, matmul, scaled
 
 Matrices = Complex[Array, "*batch m m long"]
@@ -57,7 +57,7 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tup
 
 def _roots(a: Array) -> tuple[Array, Array, Array]:
     values, vectors = eigh(a)
-    roots = jnp.sqrt(jnp.maximum(values, epsilon(a) ** 2 * values[..., :1, :] + tiny(a) ** 2))
+    roots = jnp.sqrt(jnp.maximum(values, epsilon(a) ** 2 * abs(values[..., :1, :]) + tiny(a) ** 2))
     return pack(matmul(scaled(vectors, roots[..., None, :, :]), adjoint(vectors))), roots, vectors
 
 
@@ -75,7 +75,9 @@ def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return root, congruence(vectors, change / (roots[..., None, :, :] + roots[..., :, None, :]))
 
 
-def geometric_mean(b: Packed, c: Packed) -> Packed:
-    """B⁻¹ ♯ C: the positive solution G of GBG = C."""
+def geometric_mean(b: Packed, g: Packed, a: Packed) -> Packed:
+    """B⁻¹ ♯ (GAG): the positive solution X of XBX = GAG."""
     root = sqrtm(b)
-    return congruence(unpack(inverse(root)[0]), sqrtm(congruence(unpack(root), c)))
+    # GAG is never formed: where G is nearly singular, B would magnify its rounding past its value.
+    inner = congruence(once(matmul(unpack(root), unpack(g))), a)
+    return congruence(unpack(inverse(root)[0]), sqrtm(inner))

@@ -60,8 +60,7 @@ class FullRank:
             hermitian.loaded(weighted_sums(weights, field), _share(field), tiny(field))
             for field in (hermitian.outer(solved.real, solved.imag), solved.precision)
         )
-        gag = spectral.congruence(hermitian.unpack(state.covariance), a)
-        return FullRankState(spectral.geometric_mean(b, gag))
+        return FullRankState(spectral.geometric_mean(b, state.covariance, a))
 
     def loss(self, state: FullRankState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
         solved, x = _solve(state, mixture.whitened, variances), mixture.whitened.swapaxes(0, 1)

@@ -89,12 +89,17 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     whitened = once(whitened)
     # Loading the data, not each solve, keeps every step a descent on one bounded objective.
     noise = once((loading(X) * total(abs2(whitened)) + power_floor(X)) * frames[None])
-    products = outer_products(whitened)
-    products += small.identity(products) * noise[:, None, None]
-    by_frame = products.reshape(len(bins), -1, n_frames).swapaxes(1, 2)
+    products = _with_noise(whitened.swapaxes(0, 1), noise)
+    by_frame = _with_noise(once(jnp.moveaxis(whitened, 0, -1))[..., None], noise[..., None])
+    by_frame = by_frame.reshape(*noise.shape, -1)
     parts = jnp.concatenate([whitened.real, whitened.imag]).swapaxes(0, 1)
     support = Support(bins, frames)
     return Mixture(whitened, products, noise, parts, by_frame, support, abs2(scaled[0]))
+
+
+def _with_noise(x: Complex[Array, "*batch m long"], noise: Float[Array, "*batch long"]) -> Array:
+    products = hermitian.outer(x.real, x.imag)
+    return products + small.identity(products) * noise[..., None, None, :]
 
 
 def outer_products(X: Spectrogram) -> Field:

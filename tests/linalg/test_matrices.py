@@ -53,12 +53,20 @@ def test_the_closed_form_eigenvectors_equal_lapacks():
 @pytest.mark.parametrize("size", [2, 3])
 def test_the_geometric_mean_solves_its_equation_and_has_a_gradient_at_the_identity(size):
     mean, b, c = jax.jit(spectral.geometric_mean), positive(size), positive(size, 1)
-    g = np.moveaxis(hermitian.unpack(mean(packed(b), packed(c))), -1, 0)
-    assert_close(g @ b @ g, c, 1e-10)
-    assert (np.linalg.eigvalsh(g) > 0).all()
-    identity = small.identity(packed(b))
-    for point in ((packed(b), packed(c)), (identity, identity)):
+    g = positive(size, 2)
+    x = np.moveaxis(hermitian.unpack(mean(packed(b), packed(g), packed(c))), -1, 0)
+    assert_close(x @ b @ x, g @ c @ g, 1e-10)
+    assert (np.linalg.eigvalsh(x) > 0).all()
+    for point in ((packed(b), packed(g), packed(c)), (small.identity(packed(b)),) * 3):
         check_grads(mean, point, order=1, modes=["rev"], eps=1e-6)
+
+
+def test_the_geometric_mean_of_nearly_singular_matrices_is_accurate_in_float32():
+    """A point source in an anechoic room: G has rank 1, and A = B are huge where it is zero."""
+    turn = np.linalg.qr(matrices(2))[0]
+    g, b = (turn @ np.diag(values) @ turn.conj().mT for values in ([1, 1e-7], [1, 1e5]))
+    single = (packed(m).astype(np.float32) for m in (b, g, b))
+    assert_close(jax.jit(spectral.geometric_mean)(*single), packed(g), 0.05)
 
 
 @pytest.mark.parametrize("size", [2, planes.FEW + 1])
