@@ -34,7 +34,7 @@ def whitened(bound: Bound, key: PRNGKeyArray) -> Models:
 
 def separated(bound: Bound, key: PRNGKeyArray) -> Models:
     """From sources that a cheaper method has taken apart."""
-    first_key, key = jax.random.split(key)
+    first_key, key = (jax.random.fold_in(key, index) for index in range(2))
     if bound.n_sources > len(bound.X) and not isinstance(bound.spatial, Demixing):
         masks = share(cluster(bound.mixture, bound.n_sources, first_key) ** 2)
         return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)

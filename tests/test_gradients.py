@@ -55,7 +55,8 @@ def test_gradients_match_finite_differences_and_survive_silence(name, x64):
         step = 1e-6 * leaf * np.random.default_rng(0).uniform(1, 2, leaf.shape)
         moved = ([*leaves[:index], leaf + s, *leaves[index + 1 :]] for s in (step, -step))
         above, below = (value_and_grad(*tree.unflatten(point))[0] for point in moved)
-        assert (gradient * step).sum() == pytest.approx((above - below) / 2, rel=2e-4, abs=1e-11)
+        slope = float((gradient * step).sum())
+        assert slope == pytest.approx(float(above - below) / 2, rel=2e-4, abs=1e-11)
 
     padded = x * (np.arange(x.shape[1]) < 400)
     for odd in (0 * x, padded, np.repeat(x[:1], len(x), 0)):

@@ -51,8 +51,13 @@ def scaled(z: Complex[Array, "*a"], factor: Float[Array, "*#a"]) -> Complex[Arra
     return jax.lax.complex(z.real * factor, z.imag * factor)
 
 
+@jax.custom_jvp
 def reciprocal(z: Complex[Array, "*a"]) -> Complex[Array, "*a"]:
     return scaled(z.conj(), 1 / abs2(z))
+
+
+# The derivative of the form above holds |z|⁻⁴, which overflows long before 1/z does.
+reciprocal.defjvps(lambda dz, result, z: -result * (result * dz))
 
 
 def inverse(
