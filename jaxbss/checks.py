@@ -67,12 +67,9 @@ def inspect_covariance(covariance: Float[np.ndarray, "channels channels"]) -> Ch
     if not power.max() > 0:
         return ChannelReport(silent=True, dead=(), one_signal=False)
     live = power > DEAD_CHANNEL * power.max()
-    values = np.linalg.eigvalsh(covariance[live][:, live])
     scale = np.sqrt(power[live])
-    correlations = np.linalg.eigvalsh(covariance[live][:, live] / np.outer(scale, scale))
-    one_signal = len(values) < 2 or (
-        correlations[-2] < SECOND_SIGNAL * correlations[-1] or values[-2] < 1e-11 * values[-1]
-    )
+    values = np.linalg.eigvalsh(covariance[live][:, live] / np.outer(scale, scale))
+    one_signal = len(values) < 2 or values[-2] < SECOND_SIGNAL * values[-1]
     return ChannelReport(False, tuple(np.flatnonzero(~live).tolist()), bool(one_signal))
 
 

@@ -27,6 +27,8 @@ CASES = {
     "m-fastmnmf iss, more sources": (jaxbss.m_fastmnmf(n_basis=3, n_sources=3, update="iss"), 2),
 }
 STEPS = 4
+# With few frames a filter can null one in every bin, where the likelihood has no lower bound.
+FRAMES = 125
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
@@ -36,7 +38,7 @@ pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 )
 def case(request):
     algo, n_channels = CASES[request.param]
-    yield algo, spectrogram(n_channels)
+    yield algo, spectrogram(n_channels, n_frames=FRAMES)
     jax.clear_caches()
 
 
@@ -82,7 +84,7 @@ def test_the_level_does_not_matter(case, level):
 
 def test_vmap_equals_a_loop_despite_padding_and_broken_neighbours(case):
     algo, X = case
-    other, spoiled = spectrogram(len(X), seed=1), X.copy()
+    other, spoiled = spectrogram(len(X), seed=1, n_frames=FRAMES), X.copy()
     spoiled[0, 1, 2] = np.nan
     batch = np.pad(np.stack([X, other, 0 * X, spoiled]), [(0, 0)] * 3 + [(0, 7)])
     images = jax.jit(jax.vmap(lambda X: solve(algo, X)))(batch)

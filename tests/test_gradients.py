@@ -31,7 +31,9 @@ class Blend(jaxbss.SourceModel):
 
 CASES = {
     **{name: recipe() for name, recipe in RECIPES.items()},
+    "mnmf": jaxbss.mnmf(start="plain"),
     "m-mnmf": jaxbss.m_mnmf(n_sources=3),
+    "fastmnmf": jaxbss.fastmnmf(start="plain"),
     "m-fastmnmf": jaxbss.m_fastmnmf(start="plain", update="iss"),
     "ggd-ilrma": jaxbss.ggd_ilrma(beta=1.5, nmf_start="snpa"),
     "own source model": jaxbss.demixing(Blend(0.2), n_sources=2),
@@ -52,7 +54,7 @@ def test_gradients_match_finite_differences_and_survive_silence(name, x64):
     leaves, tree = jax.tree.flatten((x, algo))
     gradients = jax.tree.leaves(value_and_grad(x, algo)[1])
     for index, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
-        step = 1e-6 * leaf * np.random.default_rng(0).uniform(1, 2, leaf.shape)
+        step = (1e-6 if index else 1e-8) * leaf * np.random.default_rng(0).uniform(1, 2, leaf.shape)
         moved = ([*leaves[:index], leaf + s, *leaves[index + 1 :]] for s in (step, -step))
         above, below = (value_and_grad(*tree.unflatten(point))[0] for point in moved)
         slope = float((gradient * step).sum())
@@ -106,7 +108,7 @@ def test_lowers_for_accelerators_in_32_bits_at_full_precision(method, n_channels
     x = jax.ShapeDtypeStruct((n_channels, rate // 2), np.float32)
     text = jax.export.export(separate, platforms=["tpu", "cuda"])(x).mlir_module()
     # StableHLO writes sizes and indices of attributes as i64; values are tensors with a type.
-    values = re.sub(r"\w+ = (dense|array)<[^>]*>( : tensor<[^>]*>)?", "", text)
+    values = re.sub(r"\b[a-z_]+ = (dense|array)<[^>]*>( : tensor<[^>]*>)?", "", text)
     assert not re.findall(r"tensor<[^>]*(?:f64|i64)[^>]*>", values)
     assert "callback" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)

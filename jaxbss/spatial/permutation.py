@@ -14,6 +14,7 @@ from jaxbss.observation import Support
 Order = Int[Array, "sources bins"]
 
 TRIES = 6
+TIE = 1e-4
 GLOBAL_ROUNDS = 4
 BANDS = 32
 REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of the spectrum
@@ -53,7 +54,8 @@ def _match_all(envelope: Array, weights: Float[Array, " bins"]) -> Order:
     centroids = envelope[:, seeds].swapaxes(0, 1)
     blank = jnp.zeros((TRIES, n_bins, n_sources), jnp.int32), jnp.zeros(TRIES, weights.dtype)
     (_, orders, agreement), _ = iterate(match, (centroids, *blank), GLOBAL_ROUNDS)
-    return orders[jax.lax.argmax(agreement, 0, jnp.int32)].T
+    # Tries often end alike but for the sources' names. Rounding must not choose among those.
+    return orders[jax.lax.argmax(agreement >= (1 - TIE) * agreement.max(), 0, jnp.int32)].T
 
 
 def _match_neighbours(envelope: Array, weights: Float[Array, " bins"], order: Order) -> Order:
