@@ -43,7 +43,7 @@ def main() -> None:
 
 
 def _rounded(value: object) -> object:
-    return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else value
+    return f"{float(f'{value:.3g}'):g}".replace("nan", "") if isinstance(value, float) else value
 
 
 def _plot(rows: pd.DataFrame, path: Path) -> None:

@@ -1,7 +1,7 @@
 """Each method against the fastest peer, and against this machine's limits."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
-from experiments.peers import Peer, peers
+from experiments.peers import peers
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024
 RIVALS = {
@@ -21,7 +21,8 @@ RIVALS = {
     "fastmnmf": "fastmnmf",
     "mnmf": "mnmf",
 }
-PEER_PATIENCE = 5.0  # seconds; a slower peer runs fewer iterations, and its time is scaled up
+PEER_PATIENCE = 1.5  # seconds; a slower peer runs fewer iterations, and its time is scaled up
+ROUNDS = {"mnmf": 1, "fastmnmf": 2}
 Row = dict[str, Any]
 
 
@@ -42,8 +43,15 @@ def against_peers(channels: list[int]) -> Iterator[Row]:
         for name, rival in RIVALS.items():
             algo, programs = getattr(jaxbss, name)(), []
             compiling = seconds(lambda: programs.append(solve.lower(algo, X).compile()))  # noqa: B023
-            ours = best(partial(programs[0], algo, X))
-            peer, theirs = _fastest_peer(rival, n_channels)
+            # In turns, so that a change in the machine's speed reaches both sides.
+            timers = {"ours": partial(best, partial(programs[0], algo, X), 0.5)}
+            timers |= _finalists(rival, n_channels)
+            rounds = [
+                {n: timer() for n, timer in timers.items()} for _ in range(ROUNDS.get(name, 3))
+            ]
+            times = {n: min(one[n] for one in rounds) for n in timers}
+            ours = times.pop("ours")
+            peer, theirs = min(times.items(), key=lambda pair: pair[1])
             flops, planes = _work_per_step(name, programs[0].as_text(), n_channels, *X.shape[1:])
             yield {
                 "channels": n_channels,
@@ -53,6 +61,7 @@ def against_peers(channels: list[int]) -> Iterator[Row]:
                 "fastest peer": peer,
                 "its seconds": theirs,
                 "ratio": theirs / ours,
+                "to pyroomacoustics": times.get("pyroomacoustics", np.nan) / ours,
                 "passes": planes,
                 "% of arithmetic": 100 * N_ITER * flops / ours / flops_limit,
                 "% of traffic": 100 * N_ITER * planes * X[0].size * 4 / ours / bytes_limit,
@@ -75,30 +84,26 @@ def machine() -> Iterator[Row]:
 
 
 @cache
-def _fastest_peer(method: str, n_channels: int) -> tuple[str, float]:
-    """A short trial ranks the peers. The two fastest are then timed in earnest."""
-    X, found = np.asarray(spectrogram(n_channels)), peers(method, n_channels)
+def _finalists(method: str, n_channels: int) -> dict[str, Callable[[], float]]:
+    """Timers of the peer that wins a short trial, and of pyroomacoustics at two channels."""
+    X = np.asarray(spectrogram(n_channels))
+    timers, estimates = {}, {}
+    for name, peer in peers(method, n_channels).items():
+        call = partial(peer, X, n_channels, N_BASIS)
+        if name.startswith("torchiva"):
+            call(1)  # PyTorch loads on first use
+        fixed = seconds(partial(call, 0))
+        each = max(seconds(partial(call, 1)) - fixed, 1e-3)
+        n_iter = min(max(int(PEER_PATIENCE / each), 1), N_ITER)
+        timers[name] = partial(_scaled_time, call, n_iter, fixed)
+        estimates[name] = each if n_iter < 10 else _scaled_time(call, 8, fixed) / N_ITER
+    chosen = {min(estimates, key=estimates.__getitem__)}
+    chosen |= {"pyroomacoustics"} & set(timers) if n_channels == 2 else set()
+    return {name: timers[name] for name in chosen}
 
-    def timed(peer: Peer, n_iter: int, patience: float = 0) -> float:
-        return best(partial(peer, X, n_channels, N_BASIS, n_iter), patience)
 
-    def one_and_three(peer: Peer) -> tuple[float, float]:
-        one = timed(peer, 1)
-        one = timed(peer, 1, 0.1) if one < 3 else one
-        return one, timed(peer, 3 if one < 3 else 2, 0.1)
-
-    def in_earnest(name: str) -> float:
-        one, more = trials[name]
-        n_iter = min(int(3 * PEER_PATIENCE / more), N_ITER)
-        if n_iter <= 3:
-            n_iter, taken = 3 if one < 3 else 2, more
-        else:
-            taken = timed(found[name], n_iter, 2)
-        return one + (taken - one) * (N_ITER - 1) / (n_iter - 1)
-
-    trials = {name: one_and_three(peer) for name, peer in found.items()}
-    finalists = sorted(trials, key=lambda name: trials[name][1] - trials[name][0])[:2]
-    return min(((name, in_earnest(name)) for name in finalists), key=lambda pair: pair[1])
+def _scaled_time(call: Callable[[int], Any], n_iter: int, fixed: float) -> float:
+    return fixed + (seconds(partial(call, n_iter)) - fixed) * N_ITER / n_iter
 
 
 @cache

@@ -6,11 +6,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.linalg import hermitian
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import loading, share, tiny
+from jaxbss.linalg.numerics import share, tiny
 from jaxbss.linalg.planes import PerSource, stack, traces, weighted_sums
 from jaxbss.linalg.random import uniform_rows
 from jaxbss.spatial.permutation import align, reorder
 from jaxbss.spatial.whitening import Mixture
+
+SPREAD = 1e-5  # the least width of a cluster, which would otherwise collapse onto one point
 
 Posteriors = Float[Array, "sources bins frames"]
 
@@ -31,7 +33,7 @@ def cluster(mixture: Mixture, n_sources: int, key: PRNGKeyArray, n_iter: int = 4
 
     def maximise(posteriors: Posteriors, distance: Array) -> tuple[PerSource, Array]:
         sums = weighted_sums(posteriors / distance, directions)
-        sums = hermitian.loaded(sums, loading(sums), tiny(sums))
+        sums = hermitian.loaded(sums, SPREAD, tiny(sums))
         counts = (posteriors * frames[None, None]).sum(-1)
         return sums / hermitian.trace(sums)[:, None, None], share(counts)
 
