@@ -76,7 +76,7 @@ def train(network: BandNetwork, data: Path, n_steps: int) -> BandNetwork:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.learned", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of experiments.quality")
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=120)
     args = parser.parse_args()
     untrained = BandNetwork(jax.random.key(0))
     methods = {

@@ -156,7 +156,7 @@ def _default_iterations(name: str, underdetermined: bool) -> int:
 
 
 def _decimation(n_samples: int, sample_rate: float) -> int:
-    factor = max(round(sample_rate / WORKING_RATE), 1)
+    factor = max(int(sample_rate // WORKING_RATE), 1)
     if factor > 1 and n_samples > LONG_CLIP_SECONDS * sample_rate:
         return round(sample_rate / LONG_CLIP_WORKING_RATE)
     return factor

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-import soxr
+from scipy.signal import resample
 
 import jaxbss
 from experiments.peers import peers
@@ -49,10 +49,12 @@ def stages(scene: Scene) -> Estimates:
 
 def rates(scene: Scene) -> Estimates:
     """`auto` on the scene resampled and saved at 16 bits, with its outputs brought back."""
+    # By FFT: a filter's roll-off would cut the top of the band, and be scored as our error.
+    length = scene.mixture.shape[1]
     for rate in (44_100, 48_000):
-        x = np.round(soxr.resample(scene.mixture.T, RATE, rate).T * 2**15) / 2**15
+        x = np.round(resample(scene.mixture, length * rate // RATE, axis=1) * 2**15) / 2**15
         y = jaxbss.separate(x, rate, n_sources=len(scene.images))
-        yield f"auto at {rate} Hz", soxr.resample(np.asarray(y).T, rate, RATE).T
+        yield f"auto at {rate} Hz", resample(np.asarray(y), length, axis=1)
 
 
 def others(scene: Scene) -> Estimates:
