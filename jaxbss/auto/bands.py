@@ -19,7 +19,7 @@ from jaxbss.planning import Frame
 from jaxbss.spatial.permutation import envelopes
 from jaxbss.transform import istft, stft
 
-CROSSOVER = 0.97  # of the lower band's width; its very top is aliased
+ALIASED_BINS = 2  # at the top of the lower band, which the upper band takes over
 UPPER_STEPS = 3
 
 
@@ -43,7 +43,7 @@ def with_upper_band(
     factor: int,
 ) -> Float[Array, "sources microphones samples"]:
     """Images at the full rate: those of the lower band, joined to the upper band's."""
-    edge = int(CROSSOVER * frame.n_fft / 2)
+    edge = frame.n_fft // 2 - ALIASED_BINS
     X = stft(x, *frame.times(factor))[:, edge:]
     lower = stft(lower * waveform.span(x)[None, None, ::factor], *frame)[:, :, :edge] * factor
     if len(lower) > len(x):
