@@ -52,7 +52,7 @@ def code(page):
 
 @pytest.mark.examples
 @pytest.mark.xdist_group("pages")
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     soundfile.write("recording.wav", jaxbss.demo_recording().mixture.T, 16_000)
