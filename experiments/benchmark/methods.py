@@ -12,6 +12,7 @@ import numpy as np
 import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
 from experiments.peers import peers
+from jaxbss.loop import ROUND_FRAMES
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024
 RIVALS = {
@@ -126,9 +127,10 @@ def _work_per_step(name: str, program: str, m: int, bins: int, frames: int) -> t
         "fastmnmf": powers_and_covariances + nmf + 20 * m**2,
         "mnmf": 3 * (10 * m**3 + 12 * m**2) + nmf,
     }.get(name, powers_and_covariances + nmf)
+    points = bins * (frames if name == "auxiva" else frames + -frames % ROUND_FRAMES)
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
     loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER}"', program)
-    return per_point * bins * frames, _planes(bodies, loop[1], bins * frames) if loop else np.nan
+    return per_point * bins * frames, _planes(bodies, loop[1], points) if loop else np.nan
 
 
 def _planes(bodies: dict[str, str], name: str, points: int) -> float:

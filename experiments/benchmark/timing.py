@@ -45,11 +45,15 @@ def process(*command: Any, **environment: str) -> tuple[float, float]:
 
 
 def recording(n_channels: int, duration: float = 8) -> Float[np.ndarray, "channels samples"]:
+    return images(n_channels, duration).sum(0)
+
+
+def images(n_channels: int, duration: float = 8) -> Float[np.ndarray, "sources channels samples"]:
     """As many talkers as channels: the demo's, shifted, through random decaying filters."""
     rng, dry = np.random.default_rng(0), jaxbss.demo_recording().dry
     talkers = [
         np.resize(np.roll(dry[n % 2], 9000 * n), int(duration * RATE)) for n in range(n_channels)
     ]
     filters = rng.standard_normal((n_channels, n_channels, 600)) * np.exp(-np.arange(600) / 100)
-    x = fftconvolve(np.array(talkers)[None], filters, axes=-1).sum(1)[:, : len(talkers[0])]
+    x = fftconvolve(np.array(talkers)[:, None], filters, axes=-1)[..., : len(talkers[0])]
     return (0.05 * (x / x.std() + 1e-3 * rng.standard_normal(x.shape))).astype(np.float32)

@@ -15,7 +15,7 @@ import soundfile
 
 import jaxbss
 from experiments.benchmark.methods import Row
-from experiments.benchmark.timing import RATE, best, process, recording, seconds
+from experiments.benchmark.timing import RATE, best, images, process, recording, seconds
 from experiments.peers import peers
 
 PEER_SCRIPT = """
@@ -61,7 +61,7 @@ def auto() -> Iterator[Row]:
 
 def metrics() -> Iterator[Row]:
     for n_sources in (2, 3, 4):
-        references = recording(n_sources)
+        references = images(n_sources)[:, 0]
         noise = np.random.default_rng(0).normal(0, 0.005, references.shape)
         estimates = np.float32(references + 0.2 * np.roll(references, 1, 0) + noise)
         ours = partial(jaxbss.metrics.bss_eval, references, estimates)
@@ -82,8 +82,8 @@ def batch() -> Iterator[Row]:
     together = partial(jaxbss.separate_batch, recordings, RATE, **options)
     jaxbss.separate_batch(recordings[: jax.local_device_count()], RATE, **options)
     jaxbss.separate(recordings[0], RATE, **options)
-    singly = best(lambda: [jaxbss.separate(x, RATE, **options) for x in recordings], 10)
-    batched = best(together, 10)
+    calls = (lambda: [jaxbss.separate(x, RATE, **options) for x in recordings], together)
+    singly, batched = np.min([[seconds(call) for call in calls] for _ in range(2)], 0)
     yield {"64 single calls": singly, "a batch of 64": batched, "ratio": batched / singly}
 
 

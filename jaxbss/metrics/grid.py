@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg.numerics import total
+from jaxbss.linalg.numerics import pad_last, total
 
 TAPS = 512
 _NODES_PER_TURN = 6 * TAPS
@@ -53,7 +53,7 @@ class Grid(NamedTuple):
         spectrum = jnp.fft.rfft(signals, _NODES_PER_TURN * bins_per_cell)
         # Every bin but these two stands for its mirror image as well.
         spectrum = spectrum.at[..., 0].multiply(0.5**0.5).at[..., -1].multiply(0.5**0.5)
-        return _pad_last(spectrum, 0, bins_per_cell - 1)
+        return pad_last(spectrum, 0, bins_per_cell - 1)
 
     def interpolate(
         self, response: Complex[Array, "*batch nodes"]
@@ -66,16 +66,12 @@ class Grid(NamedTuple):
         """Share each bin among the nodes around it: the transpose of `interpolate`."""
         cells = spectrum.reshape(*spectrum.shape[:-1], _CELLS, -1)
         shares = jnp.unstack(_times_real(cells, self.lagrange.T), axis=-1)
-        return total(_pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
+        return total(pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
 
 
 def _times_real(values: Array, matrix: np.ndarray) -> Array:
     real, imag = (jnp.dot(part, matrix, precision="highest") for part in (values.real, values.imag))
     return real + 1j * imag
-
-
-def _pad_last(values: Array, before: int, after: int) -> Array:
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
 
 
 def _next_smooth(size: int) -> int:
