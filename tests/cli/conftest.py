@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -64,6 +65,8 @@ def separate(command):
 def spawn(workspace):
     """Start Python in a process that ends with the test."""
     processes = []
+    # A shell's background job ignores Ctrl-C, and our children would inherit that.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def spawn(*arguments, wrapper=(), **environment):
         process = subprocess.Popen(
@@ -78,6 +81,7 @@ def spawn(workspace):
         return process
 
     yield spawn
+    signal.signal(signal.SIGINT, inherited)
     for process in processes:
         with process:
             process.kill()

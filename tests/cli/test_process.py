@@ -5,6 +5,8 @@ import pty
 import re
 import signal
 import sys
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -47,12 +49,21 @@ def test_an_unwritable_cache_is_no_error(spawn_separate, record, variable):
 def test_a_terminal_gets_a_bar_with_the_time_left(separate, record, monkeypatch):
     screen, device = pty.openpty()
     monkeypatch.setenv("TERM", "xterm")
+    chunks = []
+
+    def watch():
+        with suppress(OSError):  # raised once the terminal is closed
+            while chunk := os.read(screen, 2**16):
+                chunks.append(chunk)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
     with open(device, "w") as terminal, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", terminal)
-        os.set_blocking(device, False)
         assert separate(record("a.wav"), record("b.wav")).status == 0
-        drawn = os.read(screen, 2**16).decode(errors="replace")
+    watcher.join()
     os.close(screen)
+    drawn = b"".join(chunks).decode(errors="replace")
     assert re.search(r"━.*\d+% done, \d:\d\d:\d\d left", drawn)
 
 
