@@ -56,7 +56,7 @@ def test_a_warm_start_keeps_the_shared_state_and_bounds_the_activation():
     [
         (jaxbss.ilrma(n_basis=2), jaxbss.mnmf(n_basis=2)),
         (jaxbss.ilrma(n_basis=2), jaxbss.fastmnmf(n_basis=2)),
-        (jaxbss.mnmf(n_basis=2, start="plain"), jaxbss.auxiva()),
+        (jaxbss.mnmf(n_basis=2), jaxbss.auxiva()),
         (jaxbss.mnmf(n_basis=2, start="plain"), jaxbss.m_mnmf(n_basis=2)),
     ],
     ids=lambda algo: algo.name,

@@ -38,12 +38,12 @@ def test_a_padded_batch_under_jit_equals_single_calls(n_channels, n_sources, x64
     """At this rate the clip has two candidate frames."""
 
     def separate(x):
-        return jaxbss.separate(x, 250, n_sources=n_sources, n_iter=2, ref_mic=None)
+        return jaxbss.separate(x, 1000, n_sources=n_sources, n_iter=2, ref_mic=None)
 
-    x = noise_bursts(n_channels)[:, :300]
+    x = noise_bursts(n_channels, n_samples=1216)[:, :1200]
     y = jax.jit(jax.vmap(separate))(np.pad([x, 0 * x, x * np.nan], [(0, 0), (0, 0), (0, 60)]))
-    assert_close(y[0, ..., :300], separate(x), 1e-6)
-    assert_close(y[0, ..., :300].sum(0), x, 1e-9)
+    assert_close(y[0, ..., :1200], separate(x), 1e-6)
+    assert_close(y[0, ..., :1200].sum(0), x, 1e-9)
     assert not y[1:].any()
 
 
