@@ -12,13 +12,14 @@ from jaxbss.linalg.numerics import epsilon, once, total
 from jaxbss.linalg.small import identity
 
 Packed = Float[Array, "*batch m m long"]
+Matrices = Complex[Array, "*batch m m long"]
 
 
-def pack(a: Complex[Array, "*batch m m long"]) -> Packed:
+def pack(a: Matrices) -> Packed:
     return a.real + a.imag
 
 
-def unpack(a: Packed) -> Complex[Array, "*batch m m long"]:
+def unpack(a: Packed) -> Matrices:
     transposed = a.swapaxes(-3, -2)
     return jax.lax.complex((a + transposed) / 2, (a - transposed) / 2)
 
@@ -55,7 +56,21 @@ def loaded(a: Packed, share: float, floor: float = 0.0) -> Packed:
 
 def inverse(a: Packed) -> tuple[Packed, Float[Array, "*batch long"]]:
     """The inverse and the log-determinant of positive definite matrices."""
-    return _inverse_2x2(a) if a.shape[-2] == 2 else _sweep(a)
+    return _inverse_2x2(a) if a.shape[-2] == 2 else _inverse_by_sweep(a)
+
+
+def cholesky(a: Packed) -> tuple[Matrices, Matrices]:
+    """The lower triangular L of A = LLᴴ, and L⁻ᴴ. Unlike LAPACK's, it survives a lost pivot."""
+    _, pivots, vectors = _sweep(a)
+    # Each update's vector is a column of L below the pivot, and of −L⁻ᴴ from there upwards.
+    columns, roots = jnp.moveaxis(vectors, 0, -2), jnp.moveaxis(jnp.sqrt(pivots), 0, -2)
+    below = jnp.broadcast_to(jnp.tri(a.shape[-2], k=-1, dtype=bool)[..., None], a.shape)
+    diagonal = identity(a) * roots[..., None, :, :]
+    return jnp.where(below, columns, diagonal), jnp.where(below, 0, -columns)
+
+
+def adjugate_2x2(a: Packed) -> Packed:
+    return jnp.where(identity(a) > 0, a[..., ::-1, ::-1, :], -a)
 
 
 def _inverse_2x2(a: Array) -> tuple[Array, Array]:
@@ -65,16 +80,20 @@ def _inverse_2x2(a: Array) -> tuple[Array, Array]:
     diagonal = b[..., 0, 0, :] * b[..., 1, 1, :]
     determinant = diagonal - (b[..., 0, 1, :] ** 2 + b[..., 1, 0, :] ** 2) / 2
     determinant = jnp.maximum(determinant, epsilon(a) * diagonal)
-    adjugate = jnp.where(identity(a) > 0, b[..., ::-1, ::-1, :], -b)
     log_det = jnp.log(determinant) - 2 * jnp.log(scale)
-    return adjugate * (scale / determinant)[..., None, None, :], log_det
+    return adjugate_2x2(b) * (scale / determinant)[..., None, None, :], log_det
 
 
-def _sweep(a: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination in the form that keeps every step Hermitian; it ends at −A⁻¹."""
+def _inverse_by_sweep(a: Array) -> tuple[Array, Array]:
+    table, pivots, _ = _sweep(a)
+    return -table, jnp.log(pivots).sum(0)
+
+
+def _sweep(a: Array) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination by Hermitian rank-1 updates: −A⁻¹, the pivots and the vectors."""
     index = jnp.arange(a.shape[-2], dtype=jnp.int32)
 
-    def sweep(table: Array, k: Array) -> tuple[Array, Array]:
+    def sweep(table: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         column, row = table[..., :, k, :], table[..., k, :, :]
         pivot = jnp.maximum(row[..., k, :], epsilon(a) * a[..., k, k, :])
         # With −1 at the pivot, one rank-1 update also fills its row and column.
@@ -82,7 +101,8 @@ def _sweep(a: Array) -> tuple[Array, Array]:
         real, imag = jnp.where(at_k, -1, (column + row) / 2), (column - row) / 2
         kept = jnp.where(at_k[..., :, None, :] | at_k[..., None, :, :], 0, table)
         scale = jax.lax.rsqrt(pivot)[..., None, :]
-        return kept - outer(*once((real * scale, imag * scale))), pivot
+        vector = once((real * scale, imag * scale))
+        return kept - outer(*vector), (pivot, jax.lax.complex(*vector))
 
-    table, pivots = jax.lax.scan(sweep, a, index)
-    return -table, jnp.log(pivots).sum(0)
+    table, steps = jax.lax.scan(sweep, a, index)
+    return table, steps[0], steps[1]

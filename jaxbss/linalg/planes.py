@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.numerics import einsum
+from jaxbss.linalg.numerics import einsum, once, total
 
 Planes = list[Float[Array, "#bins frames"]] | Float[Array, "sources #bins frames"]
 Field = Float[Array, "bins m m frames"]  # a packed Hermitian matrix at every point
@@ -31,10 +31,19 @@ def stack(planes: Planes) -> Array:
     return jnp.stack(planes) if isinstance(planes, list | tuple) else planes
 
 
+def combination(gains: Float[Array, "planes bins"], planes: Planes) -> Float[Array, "bins frames"]:
+    """A sum of planes, each with a gain for every bin."""
+    return total(gain[:, None] * plane for gain, plane in zip(gains, planes, strict=True))
+
+
 def traces(matrices: PerSource, field: Field) -> Planes:
     """tr(matrices[n] field) at every point, for semidefinite matrices."""
-    values = einsum("fnq,fqt->fnt", _rows(matrices), _columns(field))
-    return each(lambda plane: jnp.maximum(plane, 0), values.swapaxes(0, 1))
+    if field.shape[1] == 2:
+        rows, entries = once(matrices.reshape(len(matrices), 4, -1)), _columns(field).swapaxes(0, 1)
+        values = each(lambda row: combination(row, entries), rows)
+    else:
+        values = einsum("fnq,fqt->fnt", _rows(matrices), _columns(field)).swapaxes(0, 1)
+    return each(lambda plane: jnp.maximum(plane, 0), values)
 
 
 def pooled_traces(matrices: PerSource, field: Field) -> Float[Array, "sources frames"]:

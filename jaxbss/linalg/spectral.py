@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from jaxbss.linalg.hermitian import Packed, inverse, pack, trace, unpack
+from jaxbss.linalg.hermitian import Matrices, Packed, cholesky, pack, trace, unpack
 from jaxbss.linalg.numerics import abs2, epsilon, once, tiny
 from jaxbss.linalg.small import adjoint, matmul, scaled
-
-Matrices = Complex[Array, "*batch m m long"]
 
 
 def congruence(outside: Matrices, inside: Packed) -> Packed:
@@ -77,7 +75,7 @@ def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 def geometric_mean(b: Packed, g: Packed, a: Packed) -> Packed:
     """B⁻¹ ♯ (GAG): the positive solution X of XBX = GAG."""
-    root = sqrtm(b)
+    factor, inverse_adjoint = cholesky(b)
     # GAG is never formed: where G is nearly singular, B would magnify its rounding past its value.
-    inner = congruence(once(matmul(unpack(root), unpack(g))), a)
-    return congruence(unpack(inverse(root)[0]), sqrtm(inner))
+    inner = congruence(once(matmul(adjoint(factor), unpack(g))), a)
+    return congruence(inverse_adjoint, sqrtm(inner))

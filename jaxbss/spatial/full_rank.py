@@ -1,5 +1,6 @@
 """Full-rank covariances (MNMF): x has covariance X̂ = Σₙ λₙGₙ."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import loading, once, power_floor, tiny, total, with_sum
-from jaxbss.linalg.planes import Field, PerSource, Planes, each, stack, traces, weighted_sums
+from jaxbss.linalg.numerics import loading, power_floor, tiny, with_sum
+from jaxbss.linalg.planes import PerSource, Planes, each, stack, weighted_sums
 from jaxbss.observation import Observation
 from jaxbss.pytree import pytree
+from jaxbss.spatial import wiener
 from jaxbss.spatial.demixing import image_power
 from jaxbss.spatial.model import Images, Matrix, Rows
 from jaxbss.spatial.whitening import Mixture, Spectrogram, outer_products
@@ -20,13 +22,6 @@ DIFFUSE_SHARE = 1e-2  # added to the covariance of given images, which may have 
 
 class FullRankState(NamedTuple):
     covariance: Float[Array, "sources channels channels bins"]  # G, packed
-
-
-class _Solved(NamedTuple):
-    precision: Field  # X̂⁻¹
-    log_det: Float[Array, "bins frames"]
-    real: Float[Array, "bins channels frames"]  # z = X̂⁻¹x
-    imag: Float[Array, "bins channels frames"]
 
 
 @pytree
@@ -45,32 +40,29 @@ class FullRank:
         return FullRankState(covariance), image_power(images, mixture)
 
     def observe(self, state: FullRankState, mixture: Mixture, n_sources: int) -> Observation:
-        def slopes(variances: Planes) -> tuple[Planes, Planes]:
-            solved, covariance = _solve(state, mixture.whitened, variances), _loaded(state)
-            a = traces(covariance, hermitian.outer(solved.real, solved.imag))
-            return a, traces(covariance, solved.precision)
-
+        slopes = partial(wiener.slopes, _loaded(state), mixture=mixture)
         return mixture.observation(n_sources)._replace(slopes=slopes)
 
     def update(self, state: FullRankState, mixture: Mixture, variances: Planes) -> FullRankState:
-        solved, frames = _solve(state, mixture.whitened, variances), mixture.support.frames
+        frames = mixture.support.frames
         weights = each(lambda variance: variance * (frames / frames.sum())[None], variances)
         # The loading is part of the model, so its adjoint belongs in the step.
         a, b = (
-            hermitian.loaded(weighted_sums(weights, field), _share(field), tiny(field))
-            for field in (hermitian.outer(solved.real, solved.imag), solved.precision)
+            hermitian.loaded(sums, _share(sums), tiny(sums))
+            for sums in wiener.moments(_loaded(state), variances, mixture, weights)
         )
         return FullRankState(spectral.geometric_mean(b, state.covariance, a))
 
     def loss(self, state: FullRankState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-        solved, x = _solve(state, mixture.whitened, variances), mixture.whitened.swapaxes(0, 1)
+        solved = wiener.solve(_loaded(state), variances, mixture.whitened)
+        x = mixture.whitened.swapaxes(0, 1)
         misfit = (x.real * solved.real + x.imag * solved.imag).sum(1)
         return mixture.support.sum(misfit + solved.log_det)
 
     def images(
         self, state: FullRankState, whitened: Spectrogram, variances: Planes, rows: Rows
     ) -> Images:
-        solved = _solve(state, whitened, variances)
+        solved = wiener.solve(_loaded(state), variances, whitened)
         z = jax.lax.complex(solved.real, solved.imag).swapaxes(0, 1)
         filters = small.matmul(rows[None], hermitian.unpack(_loaded(state)))
         images = small.scaled(small.apply(filters, z), stack(variances)[:, None])
@@ -90,11 +82,3 @@ def _loaded(state: FullRankState) -> PerSource:
     """G as the model uses it. The loading bounds the condition of X̂, whatever the variances."""
     g = state.covariance
     return hermitian.loaded(g, _share(g), power_floor(g))
-
-
-def _solve(state: FullRankState, whitened: Spectrogram, variances: Planes) -> _Solved:
-    pairs = zip(jnp.moveaxis(_loaded(state), -1, 1), variances, strict=True)
-    model = total(g[..., None] * variance[:, None, None] for g, variance in pairs)
-    precision, log_det = hermitian.inverse(model)
-    x = whitened.swapaxes(0, 1)
-    return _Solved(precision, log_det, *once(hermitian.matvec(precision, x.real, x.imag)))

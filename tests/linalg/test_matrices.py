@@ -35,12 +35,20 @@ def test_inverse_pivots_past_a_zero(invert, size):
     assert_close(log_det, 2 * np.linalg.slogdet(a)[1], 1e-12)
 
 
-@pytest.mark.parametrize("invert", [hermitian.inverse, hermitian._sweep])
+@pytest.mark.parametrize("invert", [hermitian.inverse, hermitian._inverse_by_sweep])
 @pytest.mark.parametrize("size", [2, 5])
 def test_hermitian_inverse(invert, size):
     inverse, log_det = jax.jit(invert)(packed(positive(size)))
     assert_close(inverse, packed(np.linalg.inv(positive(size))), 1e-12)
     assert_close(log_det, np.linalg.slogdet(positive(size))[1], 1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_cholesky(size):
+    lower, inverse_adjoint = jax.jit(hermitian.cholesky)(packed(positive(size)))
+    expected = np.linalg.cholesky(positive(size))
+    assert_close(np.moveaxis(lower, -1, 0), expected, 1e-12)
+    assert_close(np.moveaxis(inverse_adjoint, -1, 0), np.linalg.inv(expected).conj().mT, 1e-12)
 
 
 def test_the_closed_form_eigenvectors_equal_lapacks():
@@ -78,9 +86,10 @@ def test_weighted_sums_are_the_same_on_every_path(size, n_rows):
     assert_close(jax.jit(planes.weighted_sums)(list(weights), field), expected, 1e-13)
 
 
-def test_pooled_traces_are_the_sums_of_traces():
+@pytest.mark.parametrize("size", [2, 3])
+def test_pooled_traces_are_the_sums_of_traces(size):
     rng = np.random.default_rng(0)
-    field, rows = rng.random((6, 3, 3, 11)), rng.random((2, 3, 3, 6))
+    field, rows = rng.random((6, size, size, 11)), rng.random((2, size, size, 6))
     expected = np.einsum("nijf,fijt->nft", rows, field)
     assert_close(np.stack(planes.traces(rows, field)), expected, 1e-13)
     assert_close(planes.pooled_traces(rows, field), expected.sum(1), 1e-13)
