@@ -31,10 +31,15 @@ class Bound(NamedTuple):
         return self.spatial.observe(spatial, self.mixture, self.n_sources)
 
     def step(self, models: Models) -> Models:
+        return self.spatial_step(self.source_step(models))
+
+    def source_step(self, models: Models) -> Models:
         spatial, source = models
-        observed = self.observe(spatial)
-        source = self.source.update(source, observed)
-        variances = self.source.variances(source, observed)
+        return spatial, self.source.update(source, self.observe(spatial))
+
+    def spatial_step(self, models: Models) -> Models:
+        spatial, source = models
+        variances = self.source.variances(source, self.observe(spatial))
         return self.spatial.update(spatial, self.mixture, variances), source
 
     def loss(self, models: Models) -> Float[Array, ""]:

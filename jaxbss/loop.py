@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.algorithm import Algorithm, State
-from jaxbss.linalg.iteration import iterate
+from jaxbss.linalg.iteration import alternate
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.options import require_count
 from jaxbss.source.nmf import NMFState
@@ -61,5 +61,6 @@ def _run(
     bound = algo._bind(state.whitening, pad_last(X, 0, extra))
     first = state.spatial, state.source.with_frames(extra) if extra else state.source
     record = bound.loss if with_losses else lambda _: None
-    (spatial, source), losses = iterate(bound.step, first, n_iter, record)
+    halves = bound.source_step, bound.spatial_step
+    (spatial, source), losses = alternate(*halves, first, n_iter, record)
     return State(state.whitening, spatial, source.with_frames(-extra) if extra else source), losses

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxbss.linalg.iteration import iterate
+
 _MAX_ENUMERATED = 4
 
 
@@ -23,6 +25,26 @@ def best_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
     if scores.shape[-1] <= _MAX_ENUMERATED:
         return _by_enumeration(scores)
     return jnp.vectorize(_by_hungarian_method, signature="(n,n)->(n)")(scores)
+
+
+def good_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
+    """`best_order` for a few rows. More are paired greedily, which compiles far faster."""
+    n = scores.shape[-1]
+    if n <= _MAX_ENUMERATED:
+        return best_order(scores)
+    rows, columns = np.divmod(np.arange(n * n, dtype=np.int32), n)
+    left = jnp.moveaxis(scores.reshape(*scores.shape[:-2], -1), -1, 0)
+    rows, columns = (index.reshape(-1, *[1] * (left.ndim - 1)) for index in (rows, columns))
+
+    def pair_best(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, order = state
+        best = jax.lax.argmax(left, 0, jnp.int32)[None]
+        row, column = jax.lax.div(best, np.int32(n)), jax.lax.rem(best, np.int32(n))
+        left = jnp.where((rows == row) | (columns == column), -jnp.inf, left)
+        return left, jnp.where(columns[:n] == row, column, order)
+
+    (_, order), _ = iterate(pair_best, (left, jnp.zeros(left[:n].shape, jnp.int32)), n)
+    return jnp.moveaxis(order, 0, -1)
 
 
 def _finite(scores: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

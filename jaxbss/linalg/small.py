@@ -38,6 +38,13 @@ def inner(
     return total(u[..., k, :].conj() * v[..., k, :] for k in range(u.shape[-2]))
 
 
+def real_inner(
+    u: Complex[Array, "*batch m long"], v: Complex[Array, "*batch m long"]
+) -> Float[Array, "*batch long"]:
+    """The real part of uᴴv."""
+    return (u.real * v.real + u.imag * v.imag).sum(-2)
+
+
 def apply(
     filters: Complex[Array, "*outputs channels bins"], X: Complex[Array, "channels bins frames"]
 ) -> Complex[Array, "*outputs bins frames"]:

@@ -21,9 +21,8 @@ def snpa(
         basis = basis.at[k].set(data[:, jax.lax.argmax(distance, 0, jnp.int32)])
         gram, cross = einsum("jf,kf->jk", basis, basis), einsum("kf,ft->kt", basis, data)
         activation = _fit(gram, cross, activation)
-        distance = energy + (activation * (einsum("jk,kt->jt", gram, activation) - 2 * cross)).sum(
-            0
-        )
+        fitted = einsum("jk,kt->jt", gram, activation)
+        distance = energy + (activation * (fitted - 2 * cross)).sum(0)
         return (basis, activation, distance), None
 
     basis, activation = (jnp.zeros((n_basis, size), data.dtype) for size in data.shape)

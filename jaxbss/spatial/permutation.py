@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.assignment import good_order
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import einsum, unit
 from jaxbss.observation import Support
@@ -46,7 +46,7 @@ def _match_all(envelope: Array, weights: Float[Array, " bins"]) -> Order:
     seeds = (jnp.cumsum(weights)[None] < places[:, None] * weights.sum()).sum(1, dtype=jnp.int32)
 
     def match(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        order = best_order(einsum("snt,jft->sfnj", state[0], envelope))
+        order = good_order(einsum("snt,jft->sfnj", state[0], envelope))
         chosen = jax.nn.one_hot(order, n_sources, dtype=weights.dtype)
         sums = einsum("sfnj,jft->snt", chosen * weights[None, :, None, None], envelope)
         return unit(sums), order, jnp.sqrt((sums**2).sum(-1)).sum(-1)
@@ -60,7 +60,7 @@ def _match_all(envelope: Array, weights: Float[Array, " bins"]) -> Order:
 
 def _match_neighbours(envelope: Array, weights: Float[Array, " bins"], order: Order) -> Order:
     def match(order: Order, reach: Array) -> tuple[Order, None]:
-        return best_order(likeness(envelope, reorder(envelope, order), weights, reach)).T, None
+        return good_order(likeness(envelope, reorder(envelope, order), weights, reach)).T, None
 
     return jax.lax.scan(match, order, jnp.asarray(REACHES, weights.dtype))[0]
 

@@ -20,7 +20,7 @@ def ip(demixing: Matrix, covariances: PerSource) -> Matrix:
     def project(mixing: Matrix, n: Array | int) -> tuple[Matrix, Array]:
         column = mixing[:, n]
         d = jax.lax.complex(*hermitian.matvec(precisions[n], column.real, column.imag))
-        scale = _rsqrt(small.inner(column, d).real)[None]
+        scale = _rsqrt(small.real_inner(column, d))[None]
         row, column = once((small.scaled(d.conj(), scale), small.scaled(column, scale)))
         # A rank-1 update keeps the inverse in step with the new row.
         response = once(small.matmul(row[None], mixing)[0] - _one_hot(n, row))
@@ -36,7 +36,7 @@ def iss(demixing: Matrix, covariances: PerSource) -> Matrix:
         row = demixing[n]
         d = jnp.broadcast_to(row.conj(), demixing.shape)
         ud = jax.lax.complex(*hermitian.matvec(covariances, d.real, d.imag))
-        scale = _rsqrt(small.inner(d, ud).real)
+        scale = _rsqrt(small.real_inner(d, ud))
         leak = once(small.scaled(small.inner(demixing.conj(), ud), scale**2))
         steered = demixing - leak[:, None] * row[None]
         own = small.scaled(demixing, scale[:, None])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.assignment import best_order, good_order
 
 BATCH = (2, 100)
 
@@ -42,6 +42,14 @@ def test_an_infinite_score_leaves_the_others_their_say(n):
 def test_sums_that_overflow_still_give_a_permutation():
     orders = best_order(np.sign(draw(5)) * np.float32(3e38))
     assert (np.sort(orders) == np.arange(5)).all()
+
+
+@pytest.mark.parametrize("n", [3, 8])
+def test_a_good_order_is_a_permutation_and_the_best_where_that_is_clear(n):
+    assert (np.sort(good_order(draw(n))) == np.arange(n)).all()
+    hidden = draw(n)[..., 0].argsort()
+    assert (good_order(draw(n) + 20 * np.eye(n, dtype=np.float32)[hidden]) == hidden).all()
+    assert (good_order(np.zeros((n, n), np.float32)) == np.arange(n)).all()
 
 
 def test_a_gradient_passes_around_it():
