@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-# Without these, page faults slow the NumPy libraries several times over.
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "2000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
+from experiments.benchmark import ALLOCATOR
+
 PARTS = ("machine", "methods", "length", "auto", "metrics", "batch", "memory", "command")
 
 

@@ -22,7 +22,7 @@ RIVALS = {
     "fastmnmf": "fastmnmf",
     "mnmf": "mnmf",
 }
-PEER_PATIENCE = 1.5  # seconds; a slower peer runs fewer iterations, and its time is scaled up
+PEER_PATIENCE = 3  # seconds; a slower peer runs fewer iterations, and its time is scaled up
 ROUNDS = {"mnmf": 1, "fastmnmf": 2}
 Row = dict[str, Any]
 
@@ -86,21 +86,21 @@ def machine() -> Iterator[Row]:
 
 @cache
 def _finalists(method: str, n_channels: int) -> dict[str, Callable[[], float]]:
-    """Timers of the peer that wins a short trial, and of pyroomacoustics at two channels."""
+    """Timers of the peers that are near the best in a trial, and of pyroomacoustics in stereo."""
     X = np.asarray(spectrogram(n_channels))
     timers, estimates = {}, {}
     for name, peer in peers(method, n_channels).items():
         call = partial(peer, X, n_channels, N_BASIS)
-        if name.startswith("torchiva"):
-            call(1)  # PyTorch loads on first use
+        # The first iteration also loads code and faults in memory, so it is not the one timed.
+        first = seconds(partial(call, 1))
         fixed = seconds(partial(call, 0))
-        each = max(seconds(partial(call, 1)) - fixed, 1e-3)
+        each = max((first if first > 10 else seconds(partial(call, 1))) - fixed, 1e-3)
         n_iter = min(max(int(PEER_PATIENCE / each), 1), N_ITER)
         timers[name] = partial(_scaled_time, call, n_iter, fixed)
-        estimates[name] = each if n_iter < 10 else _scaled_time(call, 8, fixed) / N_ITER
-    chosen = {min(estimates, key=estimates.__getitem__)}
+        estimates[name] = timers[name]() if n_iter > 1 else fixed + N_ITER * each
+    chosen = {name for name, time in estimates.items() if time < 1.3 * min(estimates.values())}
     chosen |= {"pyroomacoustics"} & set(timers) if n_channels == 2 else set()
-    return {name: timers[name] for name in chosen}
+    return {name: timers[name] for name in sorted(chosen)}
 
 
 def _scaled_time(call: Callable[[int], Any], n_iter: int, fixed: float) -> float:
@@ -129,7 +129,8 @@ def _work_per_step(name: str, program: str, m: int, bins: int, frames: int) -> t
     }.get(name, powers_and_covariances + nmf)
     points = bins * (frames if name == "auxiva" else frames + -frames % ROUND_FRAMES)
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
-    loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER}"', program)
+    # `run` cuts its loop in the middle of a step, so it has one turn more.
+    loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER + 1}"', program)
     return per_point * bins * frames, _planes(bodies, loop[1], points) if loop else np.nan
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import soundfile
 
 import jaxbss
+from experiments.benchmark import ALLOCATOR
 from experiments.benchmark.methods import Row
 from experiments.benchmark.timing import RATE, best, images, process, recording, seconds
 from experiments.peers import peers
@@ -105,11 +106,14 @@ def command() -> Iterator[Row]:
         soundfile.write(path, recording(2, 10).T, RATE)
         ours = (sys.executable, "-m", "jaxbss")
         separate = (*ours, "separate", path, "-o", Path(folder, "out"), "--overwrite")
+        script = (sys.executable, "-c", PEER_SCRIPT, path)
+        allocator = [f"{name}={value}" for name, value in ALLOCATOR.items()]
         jobs = {
             "jaxbss --help": ((*ours, "--help"), 5),
             "m-ilrma, empty cache": ((*separate, "--method", "m-ilrma"), 1),
             "m-ilrma": ((*separate, "--method", "m-ilrma"), 3),
-            "a script with pyroomacoustics' ILRMA": ((sys.executable, "-c", PEER_SCRIPT, path), 3),
+            "a script with pyroomacoustics' ILRMA": (script, 3),
+            "that, with its best allocator": (("env", *allocator, *script), 3),
             "auto, empty cache": (separate, 1),
             "auto": (separate, 2),
         }
