@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
 from jaxbss.linalg.planes import FEW, Planes, each, stack
-from jaxbss.observation import Observation
+from jaxbss.observation import Observation, Support
 from jaxbss.pytree import pytree, static
 from jaxbss.spatial import demixing
 from jaxbss.spatial.model import Images, Matrix, Rows
@@ -45,12 +45,8 @@ class JointlyDiagonal:
         return mixture.observation(n_sources)._replace(slopes=slopes)
 
     def update(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> DiagonalState:
-        support = mixture.support
-        counted = stack(variances) * support.bins[None, :, None] * support.frames[None, None]
-        a, b = (
-            einsum("nft,mft->nm", counted, stack(slope))
-            for slope in _channel_slopes(state, mixture, variances)
-        )
+        slopes = _channel_slopes(state, mixture, variances)
+        a, b = (_inner_products(variances, slope, mixture.support) for slope in slopes)
         gain = jnp.maximum(state.gain * jnp.sqrt(ratio(a, b)), tiny(a))
         covariances = demixing.weighted_covariances(_mix(gain, variances), mixture)
         return DiagonalState(UPDATES[self.rule](state.diagonaliser, covariances), gain)
@@ -84,6 +80,16 @@ def _mix(gain: Float[Array, "inputs outputs"], planes: Planes) -> Planes:
     if len(gain) > FEW:
         return einsum("io,ift->oft", gain, stack(planes))
     return each(lambda row: total(g * plane for g, plane in zip(row, planes, strict=True)), gain.T)
+
+
+def _inner_products(left: Planes, right: Planes, support: Support) -> Float[Array, "left right"]:
+    """Each pair's product, summed over the points that count."""
+    bins, frames = support
+    if len(left) * len(right) > 2 * FEW:
+        counted = stack(left) * bins[None, :, None] * frames[None, None]
+        return einsum("nft,mft->nm", counted, stack(right))
+    by_frame = jnp.array([[einsum("f,ft->t", bins, a * b) for b in right] for a in left])
+    return einsum("nmt,t->nm", by_frame, frames)
 
 
 def _channel_slopes(

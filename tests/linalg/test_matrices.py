@@ -86,7 +86,7 @@ def test_weighted_sums_are_the_same_on_every_path(size, n_rows):
     assert_close(jax.jit(planes.weighted_sums)(list(weights), field), expected, 1e-13)
 
 
-@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.parametrize("size", [2, 3, planes.FEW + 1])
 def test_pooled_traces_are_the_sums_of_traces(size):
     rng = np.random.default_rng(0)
     field, rows = rng.random((6, size, size, 11)), rng.random((2, size, size, 6))
