@@ -27,6 +27,26 @@ class ChannelReport(NamedTuple):
     one_signal: bool  # the channels are multiples of one another
 
 
+class RunningCovariance:
+    """The channels' covariance in float64, from one stretch of samples after another."""
+
+    def __init__(self, first: Float[np.ndarray, "channels 1"]) -> None:
+        # Measured from the first sample, a constant channel has a variance of exactly zero.
+        self._origin, self._count = first.astype(np.float64), 0
+        self._total, self._products = np.zeros(len(first)), np.zeros((len(first), len(first)))
+
+    def add(self, x: Float[np.ndarray, "channels samples"]) -> None:
+        shifted = x - self._origin
+        self._total += shifted.sum(1)
+        self._products += shifted @ shifted.T
+        self._count += x.shape[1]
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "channels channels"]:
+        mean = self._total / self._count
+        return self._products / self._count - np.outer(mean, mean)
+
+
 def require_waveform(x: Any) -> None:
     """Refuse all but real (channels, samples), from the shape and type alone."""
     if np.issubdtype(x.dtype, np.complexfloating) or x.dtype.kind in "bOSUMm":
@@ -56,9 +76,10 @@ def require_finite(x: Float[np.ndarray, "channels samples"]) -> None:
 
 
 def inspect_channels(x: Float[np.ndarray, "channels samples"]) -> ChannelReport:
-    mean = x.mean(1, keepdims=True, dtype=np.float64)
-    blocks = (x[:, start : start + BLOCK] - mean for start in range(0, x.shape[1], BLOCK))
-    return inspect_covariance(sum((b @ b.T for b in blocks), np.zeros((len(x), len(x)))))
+    covariance = RunningCovariance(x[:, :1])
+    for start in range(0, x.shape[1], BLOCK):
+        covariance.add(x[:, start : start + BLOCK])
+    return inspect_covariance(covariance.matrix)
 
 
 def inspect_covariance(covariance: Float[np.ndarray, "channels channels"]) -> ChannelReport:

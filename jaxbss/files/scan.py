@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.checks import inspect_covariance
+from jaxbss.checks import RunningCovariance, inspect_covariance
 from jaxbss.files.audio import Recording
 
 STEP_16_BIT = 2.0**-15
@@ -32,20 +32,15 @@ def require_separable(recording: Recording) -> None:
 
 def _measure(recording: Recording) -> tuple[Float[np.ndarray, "channels channels"], bool]:
     """The channels' covariance, and whether every sample was rounded to 16 bits."""
-    n_channels = recording.n_channels
-    total, products = np.zeros(n_channels), np.zeros((n_channels, n_channels))
-    # Measured from the first sample, a constant channel has a variance of exactly zero.
-    origin = recording.read(0, 1).astype(np.float64)
-    start, is_16_bit = 0, True
+    first = recording.read(0, 1)
+    covariance, start, is_16_bit = RunningCovariance(first), 0, True
     for block in recording.blocks():
         _require_finite(block, start, recording.sample_rate)
-        shifted = block - origin
-        total += shifted.sum(axis=1)
-        products += shifted @ shifted.T
-        is_16_bit = is_16_bit and np.array_equal(steps := shifted / STEP_16_BIT, steps.round())
+        covariance.add(block)
+        steps = (block - first.astype(np.float64)) / STEP_16_BIT
+        is_16_bit = is_16_bit and np.array_equal(steps, steps.round())
         start += block.shape[1]
-    mean = total / recording.n_samples
-    return products / recording.n_samples - np.outer(mean, mean), is_16_bit
+    return covariance.matrix, is_16_bit
 
 
 def _differ_only_by_rounding(covariance: Float[np.ndarray, "channels channels"]) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.checks import ChannelReport, inspect_covariance
+from jaxbss.checks import ChannelReport, RunningCovariance, inspect_covariance
 from jaxbss.files.long.excerpts import (
     LOADING,
     TINY,
@@ -29,15 +29,11 @@ class Overview(NamedTuple):
 
 
 def overview(read: Read, n_samples: int, layout: Layout) -> Overview:
-    # Measured from the first sample, a constant channel has a variance of exactly zero.
-    origin = read(0, 1).astype(np.float64)
-    total, products, levels = np.zeros(len(origin)), np.zeros((len(origin), len(origin))), []
+    covariance, levels = RunningCovariance(read(0, 1)), []
     for excerpt in _excerpts(read, n_samples, layout.excerpt):
-        shifted = excerpt - origin
-        total += shifted.sum(1)
-        products += shifted @ shifted.T
-        levels.append(power(shifted).mean() ** 0.25)
-    channels = inspect_covariance(products - np.outer(total, total) / n_samples)
+        covariance.add(excerpt)
+        levels.append(power(excerpt).mean() ** 0.25)
+    channels = inspect_covariance(covariance.matrix)
     # Weighted so that neither long pauses nor a few bangs decide it.
     return Overview(channels, (np.square(levels).sum() / (sum(levels) + TINY)) ** 4)
 
