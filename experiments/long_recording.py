@@ -7,11 +7,8 @@ cache, so its time and memory include compiling. Needs Linux or macOS.
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,8 +18,10 @@ import soxr
 from jaxtyping import Float
 
 from experiments.meeting import Meeting, draw_phrases, draw_utterances
+from experiments.process import cost
 from experiments.rooms import SAMPLE_RATE, SimulatedRoom, pair
 from experiments.speech import read_speakers
+from jaxbss.metrics import bss_eval_improvement
 
 RATE = 48_000
 ROOM = SimulatedRoom(t60=0.25, mics=pair(0.1), degrees=(-35, 25), distance=1.5)
@@ -33,7 +32,7 @@ PRESENT = 0.05  # the least share of a window's energy for a talker who counts a
 class Run(NamedTuple):
     outputs: list[Path]
     seconds: float
-    peak_bytes: int
+    peak_gb: float
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "outputs samples"]:
         span = {"start": start * RATE, "stop": stop * RATE, "dtype": "float32"}
@@ -47,16 +46,9 @@ def run_command(meeting: Meeting, seconds: int, folder: Path, flags: list[str]) 
     with soundfile.SoundFile(recording, "w", RATE, len(ROOM.mics), "PCM_24") as file:
         for start in range(0, seconds, WINDOW):
             file.write(meeting.mixture(start, min(start + WINDOW, seconds)).T)
-    command = [sys.executable, "-m", "jaxbss", "separate", str(recording), "-o", str(results)]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
-    began = time.perf_counter()
-    with subprocess.Popen(command + flags, env=environment, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    elapsed = time.perf_counter() - began
-    if status:
-        raise SystemExit("jaxbss separate failed")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return Run(sorted(results.rglob("source_*.wav")), elapsed, usage.ru_maxrss * unit)
+    command = [sys.executable, "-m", "jaxbss", "separate", recording, "-o", results, *flags]
+    spent = cost(*command, JAX_COMPILATION_CACHE_DIR=str(folder / "cache"))
+    return Run(sorted(results.rglob("source_*.wav")), *spent)
 
 
 def count_swaps(meeting: Meeting, run: Run, seconds: int) -> tuple[int, int]:
@@ -77,9 +69,6 @@ def count_swaps(meeting: Meeting, run: Run, seconds: int) -> tuple[int, int]:
 
 def score_window(meeting: Meeting, run: Run, start: int) -> tuple[str, float]:
     """The SDR gain if both talk, or the quieter output against the louder if only one does."""
-    # Imported late: a child's peak memory starts at that of its parent.
-    from jaxbss.metrics import bss_eval_improvement
-
     images, outputs = meeting.images(start, start + WINDOW)[:, 0], run.read(start, start + WINDOW)
     energies = (images**2).sum(1)
     if not energies.any():
@@ -98,7 +87,7 @@ def report(meeting: Meeting, run: Run, seconds: int) -> None:
     swaps, n_phrases = count_swaps(meeting, run, seconds)
     print(
         f"\n{seconds / 60:g} min: {run.seconds:.0f} s, {seconds / run.seconds:.1f}× real time, "
-        f"peak {run.peak_bytes / 1e9:.2f} GB, {swaps} of {n_phrases} phrases in the wrong output"
+        f"peak {run.peak_gb:.2f} GB, {swaps} of {n_phrases} phrases in the wrong output"
     )
     scores = [score_window(meeting, run, start) for start in range(0, seconds - WINDOW + 1, WINDOW)]
     for kind, title in (("both", "SDR gain"), ("solo", "other output in a solo")):
@@ -136,7 +125,7 @@ def main() -> None:
         print(
             f"\nFrom {lengths[1] / 60:g} to {lengths[-1] / 60:g} min: "
             f"{runs[-1].seconds / runs[1].seconds:.1f} times the time, "
-            f"{runs[-1].peak_bytes / runs[1].peak_bytes:.2f} times the memory"
+            f"{runs[-1].peak_gb / runs[1].peak_gb:.2f} times the memory"
         )
 
 

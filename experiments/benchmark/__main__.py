@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments.benchmark import ALLOCATOR
 
-PARTS = ("machine", "methods", "length", "auto", "metrics", "batch", "memory", "command")
+PARTS = ("machine", "methods", "recipes", "length", "auto", "metrics", "batch", "memory", "command")
 
 
 def main() -> None:
@@ -33,6 +33,7 @@ def main() -> None:
     special = {
         "machine": methods.machine,
         "methods": lambda: methods.against_peers(args.channels),
+        "recipes": methods.against_ilrma,
         "length": methods.against_length,
     }
     for part in args.parts:

@@ -13,6 +13,7 @@ import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
 from experiments.peers import peers
 from jaxbss.loop import ROUND_FRAMES
+from jaxbss.methods import RECIPES
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024
 RIVALS = {
@@ -48,7 +49,7 @@ def against_peers(channels: list[int]) -> Iterator[Row]:
             timers = {"ours": partial(best, partial(programs[0], algo, X), 0.5)}
             timers |= _finalists(rival, n_channels)
             rounds = [
-                {n: timer() for n, timer in timers.items()} for _ in range(ROUNDS.get(name, 3))
+                {n: timer() for n, timer in timers.items()} for _ in range(ROUNDS.get(name, 6))
             ]
             times = {n: min(one[n] for one in rounds) for n in timers}
             ours = times.pop("ours")
@@ -69,19 +70,33 @@ def against_peers(channels: list[int]) -> Iterator[Row]:
             }
 
 
+def against_ilrma() -> Iterator[Row]:
+    X = spectrogram(2)
+    times = _in_turns({name: partial(solve, recipe(), X) for name, recipe in RECIPES.items()})
+    for name, time in times.items():
+        yield {"method": name, "seconds": time, "times ILRMA's": time / times["ilrma"]}
+
+
 def against_length() -> Iterator[Row]:
     for name in RIVALS:
-        times = []
-        for duration in (8, 80):
-            call = partial(solve, getattr(jaxbss, name)(), spectrogram(2, duration))
-            seconds(call)
-            times.append(best(call))
-        yield {"method": name, "8 s": times[0], "80 s": times[1], "ratio": times[1] / times[0]}
+        algo = getattr(jaxbss, name)()
+        times = _in_turns({f"{n} s": partial(solve, algo, spectrogram(2, n)) for n in (8, 80, 240)})
+        ratios = {
+            "80 to 8": times["80 s"] / times["8 s"],
+            "240 to 80": times["240 s"] / times["80 s"],
+        }
+        yield {"method": name, **times, **ratios}
 
 
 def machine() -> Iterator[Row]:
     flops, traffic = _machine_limits()
     yield {"matrix products, GFLOP/s": flops / 1e9, "traffic over 1 MB arrays, GB/s": traffic / 1e9}
+
+
+def _in_turns(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Each call's least time. The first turn compiles."""
+    rounds = [{name: best(call, 1) for name, call in calls.items()} for _ in range(3)]
+    return {name: min(one[name] for one in rounds) for name in calls}
 
 
 @cache

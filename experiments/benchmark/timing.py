@@ -1,7 +1,5 @@
 """Clocks, and the audio that is timed."""
 
-import os
-import subprocess
 import time
 from collections.abc import Callable
 from typing import Any
@@ -28,20 +26,6 @@ def best(call: Callable[[], Any], patience: float = 2.0) -> float:
     while sum(times) < patience and len(times) < 30:
         times.append(seconds(call))
     return min(times)
-
-
-def process(*command: Any, **environment: str) -> tuple[float, float]:
-    """A fresh process's wall time and its peak memory in GB, under the default allocator."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        list(map(str, command)), env=plain | environment, stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, command)
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 def recording(n_channels: int, duration: float = 8) -> Float[np.ndarray, "channels samples"]:

@@ -16,8 +16,9 @@ import soundfile
 import jaxbss
 from experiments.benchmark import ALLOCATOR
 from experiments.benchmark.methods import Row
-from experiments.benchmark.timing import RATE, best, images, process, recording, seconds
+from experiments.benchmark.timing import RATE, best, images, recording, seconds
 from experiments.peers import peers
+from experiments.process import cost
 
 PEER_SCRIPT = """
 import sys, pyroomacoustics as pra, soundfile
@@ -91,13 +92,13 @@ def batch() -> Iterator[Row]:
 def memory() -> Iterator[Row]:
     for count in (64, 640):
         audio = count * jaxbss.demo_recording().mixture.nbytes / 1e9
-        peak = process(sys.executable, "-c", BATCH_SCRIPT, count)[1]
+        peak = cost(sys.executable, "-c", BATCH_SCRIPT, count).peak_gb
         yield {"job": f"a batch of {count}, less its output audio", "peak GB": peak - audio}
     for job, script in (
         ("gradient of 100 m-ILRMA iterations, 8 s of stereo", GRADIENT_SCRIPT),
         ("FastMNMF, 12 channels, 24 s", WIDE_SCRIPT),
     ):
-        yield {"job": job, "peak GB": process(sys.executable, "-c", script)[1]}
+        yield {"job": job, "peak GB": cost(sys.executable, "-c", script).peak_gb}
 
 
 def command() -> Iterator[Row]:
@@ -119,4 +120,7 @@ def command() -> Iterator[Row]:
         }
         cache = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
         for job, (words, repeats) in jobs.items():
-            yield {"job": job, "seconds": min(process(*words, **cache)[0] for _ in range(repeats))}
+            yield {
+                "job": job,
+                "seconds": min(cost(*words, **cache) for _ in range(repeats)).seconds,
+            }
