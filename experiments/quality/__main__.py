@@ -34,7 +34,7 @@ def summary(scores: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.quality", description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with speech/, rir/reverb2014/ and sisec/")
-    kinds = ["methods", "others", "stages", "rates"]
+    kinds = ["methods", "others", "weights", "stages", "rates"]
     parser.add_argument("--compare", nargs="+", choices=kinds, default=kinds[:2])
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--half", choices=HALVES, default="held-out")

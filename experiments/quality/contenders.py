@@ -31,6 +31,13 @@ def methods(scene: Scene) -> Estimates:
             yield name, jaxbss.separate(scene.mixture, RATE, method=name, n_sources=n_sources)
 
 
+def weights(scene: Scene) -> Estimates:
+    """m-FastMNMF at each weight of its prior. At 0 it is FastMNMF."""
+    for gamma in (0.0, 0.003, 0.01, 0.03, 0.1):
+        method = jaxbss.m_fastmnmf(gamma=gamma, n_sources=len(scene.images))
+        yield f"gamma {gamma:g}", jaxbss.separate(scene.mixture, RATE, method=method)
+
+
 def stages(scene: Scene) -> Estimates:
     """What each stage of `auto` adds."""
     x, n_sources = scene.mixture, len(scene.images)
