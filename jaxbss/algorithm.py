@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
+from jaxbss.arguments import checked_spectrogram, require_finite_spectrogram, require_key
 from jaxbss.bound import Bound, Models
 from jaxbss.linalg import small
-from jaxbss.linalg.numerics import zero_unless_finite
-from jaxbss.options import require_channels, require_count
+from jaxbss.options import require_count
 from jaxbss.pytree import pytree, static
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMF, NMFState
@@ -61,11 +61,10 @@ class Algorithm:
     n_sources: int | None = static()
     start: Callable[[Bound, PRNGKeyArray], Models] = static()
 
-    @jax.jit
     def init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
-        """The first state."""
-        whitening = fit_whitening(_checked(X))
-        return State(whitening, *self.start(self._bind(whitening, X), key))
+        """The first state. `key` is a JAX random key, such as `jax.random.key(0)`."""
+        require_finite_spectrogram(X)
+        return self._init(X, key)
 
     @jax.jit
     def init_from(
@@ -75,13 +74,15 @@ class Algorithm:
 
         What the two methods share is kept as it is. The rest is fitted to the sources so far.
         """
+        require_key(key)
         old, new = previous._resume(state, X), self._bind(state.whitening, X)
         return State(state.whitening, *new.take_over(old, state.models, key))
 
     @jax.jit
     def step(self, state: State, X: Spectrogram) -> State:
         """One iteration."""
-        return State(state.whitening, *self._resume(state, X).step(state.models))
+        models = self._resume(state, X).step(state.models)
+        return State(state.whitening, *models)
 
     @jax.jit
     def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
@@ -95,7 +96,7 @@ class Algorithm:
 
         They add up to `X`. Give `mics`, such as `[0]`, to compute only those channels.
         """
-        every_mic = range(len(state.whitening.matrix))
+        every_mic = range(_count_mics(state))
         return self._images(state, X, _checked_mics(state, every_mic if mics is None else mics))
 
     def filters(
@@ -113,7 +114,7 @@ class Algorithm:
         return self._filters(state, X, _checked_mics(state, [ref_mic]))
 
     def factors(
-        self, state: State, ref_mic: int = 0
+        self, state: State, *, ref_mic: int = 0
     ) -> tuple[Float[Array, "sources bins bases"], Float[Array, "sources bases frames"]]:
         """An NMF method's basis (sources, bins, bases) and activation (sources, bases, frames).
 
@@ -122,10 +123,17 @@ class Algorithm:
         """
         if not isinstance(self.source, NMF):
             raise ValueError(f"{self.name} has no NMF factors: use an NMF method such as m_ilrma")
+        self._require_own(state)
         rows = state.whitening.inverse[_checked_mics(state, [ref_mic])]
         gain = self.spatial.gains(state.spatial, rows)
         scale = (jnp.sqrt(gain) * state.whitening.level) ** self.source.likelihood.domain
         return (state.source.basis * scale).swapaxes(1, 2), state.source.activation
+
+    @jax.jit
+    def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
+        require_key(key)
+        whitening = fit_whitening(checked_spectrogram(X))
+        return State(whitening, *self.start(self._bind(whitening, X), key))
 
     @jax.jit
     def _images(self, state: State, X: Spectrogram, mics: Array) -> Images:
@@ -142,22 +150,30 @@ class Algorithm:
         return self._bind(state.whitening, X)
 
     def _require_fit(self, state: State, X: Spectrogram) -> None:
+        self._require_own(state)
         matrix = state.whitening.matrix
-        if _checked(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
+        if checked_spectrogram(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
             raise ValueError(
                 f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
-                f"but got {X.dtype} {X.shape}"
+                f"but got {X.dtype} {X.shape}: pass the spectrogram that made it"
             )
         has_factors = isinstance(state.source, NMFState)
-        if not isinstance(state.spatial, self.spatial.state_type) or (
-            isinstance(self.source, NMF) and not has_factors
-        ):
-            raise ValueError(f"the state is not one of {self.name}: convert it with init_from")
         if has_factors and (n_frames := state.source.activation.shape[-1]) != X.shape[-1]:
             raise ValueError(f"the state is for {n_frames} frames, but got {X.shape[-1]}")
 
+    def _require_own(self, state: State) -> None:
+        n_mics = _count_mics(state)
+        fits = isinstance(state.spatial, self.spatial.state_type)
+        if fits and isinstance(self.source, NMF):
+            n_models = n_mics if isinstance(self.spatial, Demixing) else self.n_sources or n_mics
+            fits = self.source.can_continue(state.source) and len(state.source.basis) == n_models
+        if not fits:
+            raise ValueError(
+                f"the state is not one of {self.name} with these options: convert it with init_from"
+            )
+
     def _bind(self, whitening: Whitening, X: Spectrogram) -> Bound:
-        X = _checked(X)
+        X = checked_spectrogram(X)
 
         def typed(leaf: Any) -> Any:
             is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
@@ -167,28 +183,20 @@ class Algorithm:
         return Bound(self.spatial, source, n_sources, whitening, prepare(whitening, X), X)
 
 
+def _count_mics(state: State) -> int:
+    if not isinstance(state, State):
+        raise ValueError(
+            "expected a State from init or run: it goes before X, and run_with_losses returns "
+            "(state, losses)"
+        )
+    return len(state.whitening.matrix)
+
+
 def _checked_mics(state: State, mics: Any) -> Int[Array, " mics"]:
     """JAX would clamp a wrong index silently."""
     if isinstance(mics, jax.core.Tracer):
         return mics
     for mic in mics.tolist() if hasattr(mics, "tolist") else mics:
         if not isinstance(mic, jax.Array):
-            require_count("a microphone", mic, least=0, most=len(state.whitening.matrix) - 1)
+            require_count("a microphone", mic, least=0, most=_count_mics(state) - 1)
     return jnp.asarray(mics, jnp.int32)
-
-
-def _checked(X: Spectrogram) -> Spectrogram:
-    if not jnp.iscomplexobj(X):
-        raise ValueError(
-            f"expected a complex spectrogram from jaxbss.stft, but got {X.dtype}: "
-            "magnitudes and waveforms lack the phases that separation needs"
-        )
-    if X.ndim == 2:
-        require_channels(1)
-    if X.ndim != 3 or 0 in X.shape or len(X) > max(min(X.shape[1:]), 8):
-        raise ValueError(
-            f"expected (channels, bins, frames), but got {X.shape}: "
-            "transpose it, or use jax.vmap for a batch"
-        )
-    require_channels(len(X))
-    return zero_unless_finite(X)

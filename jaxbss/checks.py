@@ -51,6 +51,8 @@ def require_waveform(x: Any) -> None:
     """Refuse all but real (channels, samples), from the shape and type alone."""
     if np.issubdtype(x.dtype, np.complexfloating) or x.dtype.kind in "bOSUMm":
         raise ValueError(f"expected real samples (channels, samples), but got {x.dtype}")
+    if x.ndim == 0:
+        raise ValueError("expected (channels, samples), but got a number: the recording goes first")
     if x.ndim == 1:
         require_channels(1)
     if x.ndim != 2:

@@ -181,6 +181,8 @@ def m_mnmf(
 ) -> Algorithm:
     """`mnmf` with the prior of `m_ilrma` (Wang et al. 2021), and the options of both.
 
+    The default `gamma` is half of `m_ilrma`'s.
+
     Example:
         >>> algo = jaxbss.m_mnmf(n_sources=3)
     """

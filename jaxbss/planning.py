@@ -78,10 +78,14 @@ def plan(
     require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
     if n_basis is not None:
         require_count("n_basis", n_basis, most=limits.MAX_BASES)
-        if name == "auxiva" or not isinstance(method, str):
+        if name == "auxiva":
+            raise ValueError("n_basis is for NMF methods, and auxiva has no bases: leave it out")
+        if not isinstance(method, str):
             raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
     if ref_mic is not None:
         require_count("ref_mic", ref_mic, least=0, most=n_channels - 1)
+    if str(getattr(seed, "dtype", "")).startswith("key"):
+        raise ValueError("seed must be a whole number, not a JAX key: write seed=0")
     if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
         require_count("seed", seed, least=0, most=2**32 - 1)
 
@@ -109,6 +113,13 @@ def plan(
             "clip (the jaxbss command works through long recordings in blocks)"
         )
     return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
+
+
+def method_name(spelling: Any, option: str = "method") -> str:
+    """One of `METHODS`, from that name or its recipe's, in any case."""
+    name = spelling.lower().replace("_", "-") if isinstance(spelling, str) else spelling
+    require_choice(option, name, METHODS)
+    return name
 
 
 def count_frames(n_samples: int, n_fft: int, hop_length: int) -> int:
@@ -140,9 +151,10 @@ def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> 
             )
         n_sources = method.n_sources or n_sources
     elif callable(method):
-        raise ValueError("method is a recipe that has not been called: write jaxbss.m_ilrma()")
+        call = f"{getattr(method, '__name__', 'recipe')}()"
+        raise ValueError(f"method is a recipe that has not been called: write {call}")
     else:
-        require_choice("method", method, METHODS)
+        name = method_name(method)
     n_sources = n_channels if n_sources is None else n_sources
     require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
     if name in (*DEMIXING_METHODS, "demixing"):

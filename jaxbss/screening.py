@@ -1,6 +1,7 @@
 """The boundary of a separation: what is checked, mended and padded before it, and undone after."""
 
 import dataclasses
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,9 @@ from jaxtyping import Array, Float, Int
 from jaxbss import checks, planning
 from jaxbss.algorithm import Algorithm
 from jaxbss.planning import Plan
+
+OPTIONS = tuple(inspect.getfullargspec(planning.plan).kwonlyargs)
+LIKELY_KILOHERTZ = 200
 
 
 class Job(NamedTuple):
@@ -44,7 +48,13 @@ def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "")
     x = x if hasattr(x, "dtype") and isinstance(x.dtype, np.dtype) else np.asarray(x)
     checks.require_waveform(x)
     n_channels, n_samples = x.shape
+    if unknown := sorted(options.keys() - OPTIONS):
+        raise TypeError(f"no option {unknown[0]!r}: the options are {', '.join(OPTIONS)}")
     plan = planning.plan(n_channels, n_samples, sample_rate, **options)
+    if sample_rate < LIKELY_KILOHERTZ:
+        checks.warn(
+            f"{label}the sample rate is {sample_rate:g} Hz: give it in hertz, not kilohertz"
+        )
     shape, live = (plan.n_sources, n_channels, n_samples), tuple(range(n_channels))
     method, ref_mic = options.get("method"), options.get("ref_mic", 0)
     method = method if isinstance(method, Algorithm) else None

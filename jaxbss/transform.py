@@ -70,6 +70,11 @@ def istft(
     if length is None:
         length = max(0, (X.shape[-1] + 1) * hop_length - n_fft)
     require_count("length", length, least=0)
+    if length > (reach := X.shape[-1] * hop_length):
+        raise ValueError(
+            f"{X.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
+            f"{length}: give the hop_length that stft had, and the axes (..., bins, frames)"
+        )
     return _synthesise(X, n_fft, hop_length, length)
 
 

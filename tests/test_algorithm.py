@@ -48,7 +48,7 @@ def test_a_warm_start_keeps_the_shared_state_and_bounds_the_activation():
     assert_close(second.images(after, X), first.images(before, X), 1e-12)
     assert_close(np.matmul(*second.factors(after)), np.matmul(*first.factors(before)), 1e-9)
     assert after.source.activation.max() <= 1 < before.source.activation.max()
-    assert (after.source.weight > 0).all()
+    assert (after.source.unit_weight > 0).all()
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,28 @@ def test_a_seed_means_the_same_in_both_types_and_float32_stays_float32():
     assert (algo.init(X, jax.random.key(1)).source.basis != double.source.basis).any()
 
 
+def test_a_run_uses_its_own_gamma_whatever_made_the_state():
+    weak, strong = (jaxbss.m_ilrma(gamma=gamma, n_basis=2) for gamma in (0.0, 0.5))
+    borrowed = strong.images(jaxbss.run(strong, weak.init(X, KEY), X, 30), X)
+    assert_close(borrowed, strong.images(solved(strong), X), 1e-12)
+    assert abs(borrowed - weak.images(solved(weak), X)).max() > 1e-3 * abs(X).max()
+
+
+@pytest.mark.parametrize(
+    ("maker", "user"),
+    [
+        (jaxbss.ilrma(n_basis=2), jaxbss.m_ilrma(n_basis=2)),
+        (jaxbss.ilrma(n_basis=2), jaxbss.ilrma(n_basis=3)),
+        (jaxbss.mnmf(n_basis=2, start="plain"), jaxbss.mnmf(n_sources=3)),
+    ],
+)
+def test_a_state_that_would_override_an_option_is_refused(maker, user):
+    state = maker.init(X, KEY)
+    for call in (lambda: user.step(state, X), lambda: jaxbss.run(user, state, X)):
+        with pytest.raises(ValueError, match="init_from"):
+            call()
+
+
 def test_algorithms_are_immutable():
     with pytest.raises(dataclasses.FrozenInstanceError):
         jaxbss.ilrma().n_sources = 3
@@ -96,6 +118,12 @@ def test_algorithms_are_immutable():
         (lambda: jaxbss.ilrma().init(X.T, KEY), r"expected \(channels, bins, frames\)"),
         (lambda: jaxbss.ilrma().init(X[None], KEY), "vmap"),
         (lambda: jaxbss.ilrma().init(X[0], KEY), "two microphones"),
+        (lambda: jaxbss.ilrma().init(X * np.nan, KEY), "NaN"),
+        (lambda: jaxbss.ilrma().init(X, 0), r"jax.random.key\(seed\)"),
+        (lambda: jaxbss.auxiva().step(X, solved(jaxbss.auxiva())), "goes before X"),
+        (lambda: jaxbss.run(jaxbss.auxiva(), X, solved(jaxbss.auxiva())), "goes before X"),
+        (lambda: jaxbss.auxiva().images((solved(jaxbss.auxiva()), 0), X), "expected a State"),
+        (lambda: jaxbss.ilrma().factors([]), "expected a State"),
         (lambda: jaxbss.ilrma(n_sources=3).init(X, KEY), "use auto, mnmf"),
         (lambda: jaxbss.auxiva().step(solved(jaxbss.auxiva()), X[:, :5]), "the state is for"),
         (

@@ -135,6 +135,7 @@ def test_padding_gives_few_lengths_and_wastes_at_most_a_quarter():
             np.where(np.arange(8000).reshape(2, -1) == 4007, np.inf, 1),
             "sample 7 of channel 1 is inf",
         ),
+        (16_000, "the recording goes first"),
         (np.ones(9000), "two microphones"),
         (np.ones((1, 9000)), "two microphones"),
         (np.broadcast_to(1.0, (10**9, 2)), "transpose"),
@@ -156,12 +157,14 @@ def test_unusable_recordings_are_refused(method, x, message):
         ({"n_sources": 3}, "use auto, mnmf, m-mnmf, fastmnmf or m-fastmnmf"),
         ({"method": "mnmf", "n_sources": 33}, "at most 32"),
         ({"method": "nmf"}, "one of auto, auxiva"),
-        ({"method": jaxbss.ilrma}, "has not been called"),
+        ({"method": jaxbss.ilrma}, r"has not been called: write ilrma\(\)"),
         ({"method": jaxbss.mnmf(n_sources=3), "n_sources": 2}, "one place"),
-        ({"n_basis": 4}, "for NMF methods"),
+        ({"n_basis": 4}, "auxiva has no bases"),
+        ({"method": jaxbss.ilrma(), "n_basis": 4}, "a recipe takes its own"),
         ({"ref_mic": 2}, "at most 1"),
         ({"n_iter": 2.5}, "whole number"),
         ({"seed": -1}, "at least 0"),
+        ({"seed": jax.random.key(0)}, "not a JAX key"),
         ({"hop_length": 17}, "at most half"),
         ({"n_fft": 2**18}, "at most 131072"),
     ],
@@ -169,6 +172,21 @@ def test_unusable_recordings_are_refused(method, x, message):
 def test_wrong_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         separate(X, **options)
+
+
+@pytest.mark.parametrize("spelling", ["m-ILRMA", "m_ilrma"])
+def test_a_method_may_be_spelled_as_its_recipe_or_in_capitals(spelling):
+    assert plan(2, 9000, 16_000, method=spelling).method == "m-ilrma"
+
+
+def test_an_unknown_option_is_named_beside_the_known():
+    with pytest.raises(TypeError, match=r"no option 'n_src'.*n_sources"):
+        jaxbss.separate_with_details(X, 16_000, n_src=2)
+
+
+def test_a_rate_in_kilohertz_is_warned_of():
+    with pytest.warns(jaxbss.SeparationWarning, match="not kilohertz"):
+        jaxbss.separate(X, 16, **OPTIONS)
 
 
 def test_importing_and_planning_load_no_jax():

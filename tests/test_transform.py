@@ -41,6 +41,7 @@ def test_padding_only_appends_silent_frames():
         (lambda: jaxbss.stft(np.ones((2, 0))), "real samples"),
         (lambda: jaxbss.istft(np.ones((17, 9)), 32), "magnitudes"),
         (lambda: jaxbss.istft(np.ones((17, 9), complex), 64), "33 bins"),
+        (lambda: jaxbss.istft(jaxbss.stft(np.ones(99), 32, 16), 32, length=99), "the hop_length"),
     ],
 )
 def test_mistakes_are_named(call, message):

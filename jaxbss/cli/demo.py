@@ -9,6 +9,7 @@ from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.terminal import say
 from jaxbss.files.manifest import MANIFEST, read_manifest
 from jaxbss.files.results import MIXTURE, REPORT, abandon_drafts, results_in, source_names
+from jaxbss.planning import method_name
 
 
 def demo(
@@ -28,6 +29,7 @@ def demo(
     from jaxbss.files.demo import demo_recording
     from jaxbss.files.job import Job, run_job
 
+    options = {"method": method_name(method, "--method")}
     recording, folder = demo_recording(), output / "demo"
     say("Separating two talkers, recorded together by two microphones in a simulated room.")
     with (
@@ -39,7 +41,7 @@ def demo(
         mixture = Path(scratch, MIXTURE)
         soundfile.write(mixture, recording.mixture.T, recording.sample_rate, subtype="FLOAT")
         overwrite = overwrite or _holds_earlier_demo(folder)
-        job = Job((mixture,), folder, {"method": method}, report, overwrite, keep_mixture=True)
+        job = Job((mixture,), folder, options, report, overwrite, keep_mixture=True)
         done = run_job(job, display.show)
     say(str(done.choice))
 

@@ -9,6 +9,7 @@ from jaxbss.cli.failures import Failure
 from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.terminal import say
 from jaxbss.files.folders import find_recordings, find_stack
+from jaxbss.planning import method_name
 
 MAX_JOBS = 256
 
@@ -60,7 +61,7 @@ def separate(
     from jaxbss.files.job import Job
 
     given = {
-        "method": method.lower(),
+        "method": method_name(method, "--method"),
         "n_sources": sources,
         "n_iter": iterations,
         "n_fft": n_fft,

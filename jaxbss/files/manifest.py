@@ -22,7 +22,7 @@ class Manifest:
     output_sha256: dict[str, str]
 
     def write(self, folder: Path) -> None:
-        content = {"version": FORMAT_VERSION, **asdict(self)}
+        content = {"format": FORMAT_VERSION, **asdict(self)}
         (folder / MANIFEST).write_text(json.dumps(content, indent=2) + "\n")
 
     def unchanged_outputs(self, folder: Path) -> set[str]:
@@ -42,7 +42,7 @@ def read_manifest(folder: Path) -> Manifest | None:
         return None
     match content:
         case {
-            "version": version,
+            "format": version,
             "inputs": list(),
             "input_sha256": list(),
             "options": dict(),

@@ -46,6 +46,11 @@ def decibels(wanted: Array, unwanted: Array) -> Array:
 
 def _checked(signals: ArrayLike, role: str) -> Float[Array, "rows samples"]:
     signals = jnp.asarray(signals)
+    if signals.ndim == 1:
+        raise ValueError(
+            f"expected {role}s of shape (sources, samples), got {signals.shape}: "
+            "give a single source as x[None]"
+        )
     if signals.ndim != 2 or not 0 < signals.shape[0] <= signals.shape[1]:
         raise ValueError(
             f"expected {role}s of shape (sources, samples), got {signals.shape}: "

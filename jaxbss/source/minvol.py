@@ -20,26 +20,26 @@ class MinimumVolume:
     gamma: ArrayLike
     eta: ArrayLike
 
-    def weight(self, basis: Basis, models: Planes, observed: Observation) -> Weight:
-        """γ of each source: `gamma` times the first state's misfit over its log-volume."""
+    def unit_weight(self, basis: Basis, models: Planes, observed: Observation) -> Weight:
+        """Each source's γ per unit of `gamma`: the first state's misfit over its log-volume."""
         misfits = each(lambda power, model: power / model + tiny(power), observed.power, models)
         misfit = stack(each(lambda q: observed.support.sum(q - jnp.log(q) - 1), misfits))
-        return self.gamma * misfit / jnp.maximum(1, abs(self._gram(basis, observed.support)[1]))
+        return misfit / jnp.maximum(1, abs(self._gram(basis, observed.support)[1]))
 
-    def penalty(self, basis: Basis, weight: Weight, support: Support) -> Float[Array, ""]:
-        return (weight * self._gram(basis, support)[1]).sum()
+    def penalty(self, basis: Basis, unit: Weight, support: Support) -> Float[Array, ""]:
+        return (unit * self.gamma * self._gram(basis, support)[1]).sum()
 
-    def step(self, basis: Basis, weight: Weight, a: Basis, b: Basis, support: Support) -> Basis:
+    def step(self, basis: Basis, unit: Weight, a: Basis, b: Basis, support: Support) -> Basis:
         """The factor on W that minimises the majoriser; `a` and `b` are aHᵀ and bHᵀ."""
         inverse, _ = self._gram(basis, support)
-        weighted = 2 * weight[:, None, None] * support.bins[None, None] * basis
+        weighted = 2 * self.gamma * unit[:, None, None] * support.bins[None, None] * basis
         cubic = einsum("jkn,njf->nkf", abs(inverse), weighted)
         pull = einsum("jkn,njf->nkf", jnp.maximum(-inverse, 0), weighted)
         return positive_root(cubic, b + tiny(b) - 2 * pull, a + tiny(a))
 
-    def bound(self, activation: Array, weight: Weight) -> Float[Array, "sources bases frames"]:
+    def bound(self, activation: Array) -> Float[Array, "sources bases frames"]:
         """Without H ≤ 1, scale could move from W into H and undo the prior at no cost."""
-        return jnp.where(weight[:, None, None] > 0, jnp.minimum(activation, 1), activation)
+        return jnp.where(jnp.asarray(self.gamma) > 0, jnp.minimum(activation, 1), activation)
 
     def _gram(self, basis: Basis, support: Support) -> tuple[Array, Array]:
         """(WᵀW + ηI)⁻¹, as (bases, bases, sources), and log det(WᵀW + ηI)."""

@@ -27,7 +27,7 @@ SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would ne
 class NMFState(NamedTuple):
     basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
-    weight: Float[Array, " sources"]  # the prior's γ; zero without a prior
+    unit_weight: Float[Array, " sources"] | None = None  # the prior's γ at `gamma=1`
 
     def with_frames(self, extra: int) -> "NMFState":
         """With silent frames appended, or with the last ones dropped if `extra` is negative."""
@@ -61,6 +61,14 @@ class NMF(SourceModel):
         gaussian = isinstance(self.likelihood, Gaussian) and isinstance(other.likelihood, Gaussian)
         return state if gaussian else None
 
+    def can_continue(self, state: Any) -> bool:
+        """Whether steps from this state would honour every option."""
+        return (
+            isinstance(state, NMFState)
+            and self.n_basis in (None, state.basis.shape[1])
+            and (self.prior is None or state.unit_weight is not None)
+        )
+
     def update(self, state: NMFState, observed: Observation) -> NMFState:
         return self._update_activation(self._update_basis(state, observed), observed)
 
@@ -69,16 +77,16 @@ class NMF(SourceModel):
 
     def penalty(self, state: NMFState, observed: Observation) -> Float[Array, ""]:
         penalty = self.likelihood.penalty(self._models(state, observed.support), observed)
-        if self.prior is not None:
-            penalty += self.prior.penalty(state.basis, state.weight, observed.support)
+        if self.prior is not None and state.unit_weight is not None:
+            penalty += self.prior.penalty(state.basis, state.unit_weight, observed.support)
         return jnp.asarray(penalty, state.basis.dtype)
 
     def _update_basis(self, state: NMFState, observed: Observation) -> NMFState:
         a, b = self._projected_slopes("kt,ft->kf", state.activation, state, observed)
-        if self.prior is None:
+        if self.prior is None or state.unit_weight is None:
             factor = self.likelihood.step(ratio(a, b))
         else:
-            factor = self.prior.step(state.basis, state.weight, a, b, observed.support)
+            factor = self.prior.step(state.basis, state.unit_weight, a, b, observed.support)
         return state._replace(basis=jnp.maximum(state.basis * factor, tiny(factor)))
 
     def _update_activation(self, state: NMFState, observed: Observation) -> NMFState:
@@ -87,7 +95,7 @@ class NMF(SourceModel):
         a, b = self._projected_slopes("kf,ft->kt", counted, state, observed)
         activation = jnp.maximum(state.activation * self.likelihood.step(ratio(a, b)), tiny(a))
         if self.prior is not None:
-            activation = self.prior.bound(activation, state.weight)
+            activation = self.prior.bound(activation)
         return state._replace(activation=activation * support.frames[None, None])
 
     def _projected_slopes(
@@ -112,7 +120,7 @@ class NMF(SourceModel):
         basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [n_bins], -1)
         if self.start == "snpa":
             basis, activation = self._lifted_snpa(basis, activation, observed)
-        return NMFState(basis, activation * support.frames[None, None], jnp.zeros(n_sources, dtype))
+        return NMFState(basis, activation * support.frames[None, None])
 
     def _lifted_snpa(
         self, random_basis: Array, random_activation: Array, observed: Observation
@@ -129,9 +137,9 @@ class NMF(SourceModel):
 
     def _weighed(self, state: NMFState, observed: Observation) -> NMFState:
         if self.prior is None:
-            return state._replace(weight=jnp.zeros_like(state.weight))
+            return state._replace(unit_weight=None)
         models = self._models(state, observed.support)
-        return state._replace(weight=self.prior.weight(state.basis, models, observed))
+        return state._replace(unit_weight=self.prior.unit_weight(state.basis, models, observed))
 
 
 def _underdetermined(observed: Observation) -> bool:

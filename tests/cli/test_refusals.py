@@ -101,3 +101,10 @@ def test_every_public_header_variant_gets_one_line(command, data):
     run = command("separate", str(data / "wav_formats"), "--n-fft", "8192")
     assert run.status == 2 and len(run.err.splitlines()) == len(paths)
     assert "unexpected" not in run.err
+
+
+def test_a_wrong_method_is_reported_once_for_all_files(separate, record):
+    run = separate(record("one.wav"), record("two.wav"), "--method", "best")
+    assert run.status == 2
+    (line,) = run.err.splitlines()
+    assert line.startswith("error: --method must be one of")

@@ -65,7 +65,7 @@ def test_an_interrupt_at_any_step_of_the_swap_restores_the_old_result(
     assert content(tmp_path) == OLD
 
 
-@pytest.mark.parametrize("text", ["", "[]", '{"version": 1}', "\udcff"])
+@pytest.mark.parametrize("text", ["", "[]", '{"format": 1}', "\udcff"])
 def test_a_damaged_manifest_counts_as_none(tmp_path, text):
     (tmp_path / MANIFEST).write_text(text, errors="surrogateescape")
     assert read_manifest(tmp_path) is None
