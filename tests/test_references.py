@@ -170,5 +170,8 @@ def test_m_fastmnmf_matches_numpy(gamma):
 def test_weight_zero_gives_the_plain_twin(with_prior, twin):
     X = spectrogram()
     algos = with_prior(gamma=0.0, n_basis=3, start="plain"), twin(n_basis=3, start="plain")
-    states = [stepped(algo, algo.init(X, KEY), X, 10) for algo in algos]
-    jax.tree.map(lambda a, b: assert_close(a, b, 1e-9), *states)
+    ours, plain = (stepped(algo, algo.init(X, KEY), X, 10) for algo in algos)
+    assert_close(algos[0].loss(ours, X), algos[1].loss(plain, X), 1e-9)
+    # Only a state with a prior has a unit weight, and it does not depend on gamma.
+    shared = ours._replace(source=ours.source._replace(unit_weight=None))
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-9), shared, plain)
