@@ -7,51 +7,55 @@ The names below are the whole public interface; the modules that hold them are p
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxbss import moved
+
 if TYPE_CHECKING:
     from jaxbss import auto as auto
     from jaxbss import metrics as metrics
-    from jaxbss.algorithm import Algorithm as Algorithm
-    from jaxbss.algorithm import State as State
-    from jaxbss.batch import map_mixtures as map_mixtures
-    from jaxbss.batch import separate_batch as separate_batch
-    from jaxbss.checks import SeparationWarning as SeparationWarning
+    from jaxbss.algorithm.core import Algorithm as Algorithm
+    from jaxbss.algorithm.core import State as State
+    from jaxbss.algorithm.loop import run as run
+    from jaxbss.algorithm.loop import run_with_losses as run_with_losses
+    from jaxbss.algorithm.recipes import auxiva as auxiva
+    from jaxbss.algorithm.recipes import demixing as demixing
+    from jaxbss.algorithm.recipes import fastmnmf as fastmnmf
+    from jaxbss.algorithm.recipes import ggd_ilrma as ggd_ilrma
+    from jaxbss.algorithm.recipes import ilrma as ilrma
+    from jaxbss.algorithm.recipes import m_fastmnmf as m_fastmnmf
+    from jaxbss.algorithm.recipes import m_ilrma as m_ilrma
+    from jaxbss.algorithm.recipes import m_mnmf as m_mnmf
+    from jaxbss.algorithm.recipes import mnmf as mnmf
+    from jaxbss.algorithm.recipes import t_ilrma as t_ilrma
+    from jaxbss.dsp.transform import istft as istft
+    from jaxbss.dsp.transform import stft as stft
     from jaxbss.files.demo import demo_recording as demo_recording
-    from jaxbss.loop import run as run
-    from jaxbss.loop import run_with_losses as run_with_losses
-    from jaxbss.methods import auxiva as auxiva
-    from jaxbss.methods import demixing as demixing
-    from jaxbss.methods import fastmnmf as fastmnmf
-    from jaxbss.methods import ggd_ilrma as ggd_ilrma
-    from jaxbss.methods import ilrma as ilrma
-    from jaxbss.methods import m_fastmnmf as m_fastmnmf
-    from jaxbss.methods import m_ilrma as m_ilrma
-    from jaxbss.methods import m_mnmf as m_mnmf
-    from jaxbss.methods import mnmf as mnmf
-    from jaxbss.methods import t_ilrma as t_ilrma
     from jaxbss.observation import Observation as Observation
-    from jaxbss.separation import Separation as Separation
-    from jaxbss.separation import separate as separate
-    from jaxbss.separation import separate_with_details as separate_with_details
+    from jaxbss.planning.notes import SeparationWarning as SeparationWarning
+    from jaxbss.separation.batch import map_mixtures as map_mixtures
+    from jaxbss.separation.batch import separate_batch as separate_batch
+    from jaxbss.separation.whole import Separation as Separation
+    from jaxbss.separation.whole import separate as separate
+    from jaxbss.separation.whole import separate_with_details as separate_with_details
     from jaxbss.source.model import SourceModel as SourceModel
-    from jaxbss.transform import istft as istft
-    from jaxbss.transform import stft as stft
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+moved.keep_old_paths()
 
 _PACKAGES = ("auto", "metrics")
 _NAMES = {
-    "separation": ("separate", "separate_with_details", "Separation"),
-    "batch": ("separate_batch", "map_mixtures"),
-    "transform": ("stft", "istft"),
-    "methods": (
+    "separation.whole": ("separate", "separate_with_details", "Separation"),
+    "separation.batch": ("separate_batch", "map_mixtures"),
+    "dsp.transform": ("stft", "istft"),
+    "algorithm.recipes": (
         *("auxiva", "ilrma", "t_ilrma", "ggd_ilrma", "m_ilrma"),
         *("mnmf", "m_mnmf", "fastmnmf", "m_fastmnmf", "demixing"),
     ),
-    "algorithm": ("Algorithm", "State"),
-    "loop": ("run", "run_with_losses"),
+    "algorithm.core": ("Algorithm", "State"),
+    "algorithm.loop": ("run", "run_with_losses"),
     "source.model": ("SourceModel",),
     "observation": ("Observation",),
-    "checks": ("SeparationWarning",),
+    "planning.notes": ("SeparationWarning",),
     "files.demo": ("demo_recording",),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

@@ -3,6 +3,9 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+import soundfile
+
+from jaxbss.files.demo import demo_recording
 
 # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
 if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ:
@@ -41,3 +44,20 @@ def _release_programs():
     """Each compiled kernel holds memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def mixture():
+    """Three seconds of stereo whose samples fit 16 bits exactly."""
+    return demo_recording().mixture[:, :48_000]
+
+
+@pytest.fixture
+def save(tmp_path, mixture):
+    def save(name, samples=mixture, rate=16_000, **form):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(path, samples.T, rate, **form)
+        return path
+
+    return save

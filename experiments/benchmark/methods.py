@@ -12,8 +12,8 @@ import numpy as np
 import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
 from experiments.peers import peers
-from jaxbss.loop import ROUND_FRAMES
-from jaxbss.methods import RECIPES
+from jaxbss.algorithm.loop import ROUND_FRAMES
+from jaxbss.algorithm.recipes import RECIPES
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024
 RIVALS = {

@@ -10,7 +10,7 @@ from scipy.signal import resample
 import jaxbss
 from experiments.peers import peers
 from experiments.quality.scenes import RATE, Scene
-from jaxbss.planning import DEMIXING_METHODS, METHODS
+from jaxbss.planning.plan import DEMIXING_METHODS, METHODS
 
 Estimates = Iterator[tuple[str, np.ndarray | None]]  # None for a failure
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxbss import waveform
+from jaxbss.algorithm import waveform
+from jaxbss.algorithm.loop import run
+from jaxbss.algorithm.recipes import auxiva, mnmf
+from jaxbss.dsp.transform import istft, stft
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, einsum, share, sounding, with_sum
-from jaxbss.loop import run
-from jaxbss.methods import auxiva, mnmf
-from jaxbss.planning import Frame
+from jaxbss.planning.frames import Frame
 from jaxbss.spatial.permutation import envelopes
-from jaxbss.transform import istft, stft
 
 ALIASED_BINS = 2  # at the top of the lower band, which the upper band takes over
 UPPER_STEPS = 3

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.transform import istft, stft
 from jaxbss.linalg import small
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, einsum, magnitude, peak, sounding, tiny, total, unit
-from jaxbss.planning import exact_frame
-from jaxbss.transform import istft, stft
+from jaxbss.planning.frames import exact_frame
 
 OVERLAP_SECONDS = 0.032
 LOUDNESS_EXPONENT = 1.5  # on a bin's amplitude: how much more the loud bins count

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss import planning, waveform
-from jaxbss.algorithm import Algorithm
-from jaxbss.checks import require_waveform
-from jaxbss.methods import ilrma, mnmf
+from jaxbss.algorithm import waveform
+from jaxbss.algorithm.core import Algorithm
+from jaxbss.algorithm.recipes import ilrma, mnmf
+from jaxbss.planning import plan as planning
+from jaxbss.planning.checks import require_waveform
 
 BASES = 24
 

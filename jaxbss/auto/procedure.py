@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbss import waveform
+from jaxbss.algorithm import waveform
+from jaxbss.algorithm.waveform import Progress, Result
 from jaxbss.auto.bands import lower_band, with_upper_band
 from jaxbss.auto.blending import blend
 from jaxbss.auto.candidates import candidate_method
 from jaxbss.auto.refitting import refit
-from jaxbss.planning import FRAME_SECONDS, Plan, exact_frame
-from jaxbss.waveform import Progress, Result
+from jaxbss.planning.frames import FRAME_SECONDS, exact_frame
+from jaxbss.planning.plan import Plan
 
 
 def separate(

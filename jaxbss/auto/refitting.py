@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.transform import istft, stft
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, einsum, peak, sounding, tiny, total, with_sum
-from jaxbss.planning import exact_frame
+from jaxbss.planning.frames import exact_frame
 from jaxbss.spatial.whitening import fit_whitening
-from jaxbss.transform import istft, stft
 
 REFIT_SECONDS = 0.128
 LAGS = range(-2, 7)

@@ -5,11 +5,11 @@ import tempfile
 from pathlib import Path
 
 from jaxbss.cli.interrupts import on_interrupt
+from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
+from jaxbss.cli.jobs.results import MIXTURE, REPORT, abandon_drafts, results_in, source_names
 from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.terminal import say
-from jaxbss.files.manifest import MANIFEST, read_manifest
-from jaxbss.files.results import MIXTURE, REPORT, abandon_drafts, results_in, source_names
-from jaxbss.planning import method_name
+from jaxbss.planning.plan import method_name
 
 
 def demo(
@@ -24,10 +24,10 @@ def demo(
     """
     import soundfile
 
+    from jaxbss.cli.jobs.job import Job, run_job
     from jaxbss.cli.progress import ProgressDisplay
     from jaxbss.files.audio import read_audio
     from jaxbss.files.demo import demo_recording
-    from jaxbss.files.job import Job, run_job
 
     options = {"method": method_name(method, "--method")}
     recording, folder = demo_recording(), output / "demo"

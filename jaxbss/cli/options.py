@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from jaxbss.planning import METHODS
+from jaxbss.planning.plan import METHODS
 
 DEFAULT_OUTPUT = Path("separated")
 

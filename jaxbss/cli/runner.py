@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from jaxbss.cli.failures import DONE, FAILED, UNUSABLE, Failure, explain
 from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.jax_settings import configure_jax
+from jaxbss.cli.jobs.cluster import run_tasks
+from jaxbss.cli.jobs.job import Done, Job, run_job, survey
+from jaxbss.cli.jobs.results import abandon_drafts
 from jaxbss.cli.progress import ProgressDisplay
 from jaxbss.cli.terminal import say, tell
-from jaxbss.files.cluster import run_tasks
-from jaxbss.files.job import Done, Job, run_job, survey
-from jaxbss.files.results import abandon_drafts
 
 Outcome = Done | Failure
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from jaxbss.cli.failures import Failure
+from jaxbss.cli.jobs.folders import find_recordings, find_stack
 from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.terminal import say
-from jaxbss.files.folders import find_recordings, find_stack
-from jaxbss.planning import method_name
+from jaxbss.planning.plan import method_name
 
 MAX_JOBS = 256
 
@@ -57,8 +57,8 @@ def separate(
 
     Exit status: 0 done, 1 some files failed, 2 unusable input or usage.
     """
+    from jaxbss.cli.jobs.job import Job
     from jaxbss.cli.runner import exit_status, run_jobs
-    from jaxbss.files.job import Job
 
     given = {
         "method": method_name(method, "--method"),

@@ -1,1 +1,1 @@
-"""Audio in and out: single files, long recordings, many recordings and the report."""
+"""Audio in and out, and what else is kept on disk."""

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxbss.linalg.numerics import power_floor, tiny, total
 from jaxbss.linalg.planes import Planes, each
+from jaxbss.linalg.pytree import pytree
 from jaxbss.observation import Observation
-from jaxbss.pytree import pytree
 
 Plane = Float[Array, "bins frames"]
 

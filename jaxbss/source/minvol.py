@@ -8,8 +8,8 @@ from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.cubic import positive_root
 from jaxbss.linalg.numerics import einsum, loading, tiny
 from jaxbss.linalg.planes import Planes, each, stack
+from jaxbss.linalg.pytree import pytree
 from jaxbss.observation import Observation, Support
-from jaxbss.pytree import pytree
 
 Basis = Float[Array, "sources bases bins"]
 Weight = Float[Array, " sources"]

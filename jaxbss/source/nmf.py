@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import einsum, pad_last, ratio, tiny
 from jaxbss.linalg.planes import Planes, each, stack
+from jaxbss.linalg.pytree import pytree, static
 from jaxbss.linalg.random import uniform_rows
 from jaxbss.observation import Observation, Support
-from jaxbss.pytree import pytree, static
 from jaxbss.source.likelihoods import Gaussian, Likelihood
 from jaxbss.source.minvol import MinimumVolume
 from jaxbss.source.model import SourceModel

@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from jaxbss.linalg.numerics import power_floor
 from jaxbss.linalg.planes import Planes
+from jaxbss.linalg.pytree import pytree
 from jaxbss.observation import Observation
-from jaxbss.pytree import pytree
 from jaxbss.source.model import SourceModel
 
 

@@ -19,9 +19,9 @@ from jaxbss.linalg.planes import (
     traces,
     weighted_sums,
 )
+from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Observation
-from jaxbss.options import require_determined
-from jaxbss.pytree import pytree, static
+from jaxbss.planning.options import require_determined
 from jaxbss.spatial.model import Images, Matrix, Rows
 from jaxbss.spatial.updates import UPDATES, ip
 from jaxbss.spatial.whitening import Mixture

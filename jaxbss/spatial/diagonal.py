@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float
 from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
 from jaxbss.linalg.planes import FEW, Planes, each, stack
+from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Observation, Support
-from jaxbss.pytree import pytree, static
 from jaxbss.spatial import demixing
 from jaxbss.spatial.model import Images, Matrix, Rows
 from jaxbss.spatial.updates import UPDATES

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxbss.linalg import hermitian, small, spectral
 from jaxbss.linalg.numerics import loading, power_floor, tiny, with_sum
 from jaxbss.linalg.planes import PerSource, Planes, each, stack, weighted_sums
+from jaxbss.linalg.pytree import pytree
 from jaxbss.observation import Observation
-from jaxbss.pytree import pytree
 from jaxbss.spatial import wiener
 from jaxbss.spatial.demixing import image_power
 from jaxbss.spatial.model import Images, Matrix, Rows

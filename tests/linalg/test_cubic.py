@@ -4,7 +4,7 @@ import pytest
 from jax.test_util import check_grads
 
 from jaxbss.linalg.cubic import positive_root
-from tests.references import largest_root
+from tests.algorithm.references import largest_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 root = jax.jit(positive_root)

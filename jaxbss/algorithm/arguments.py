@@ -1,0 +1,44 @@
+"""Checks of the spectrogram and the key that an algorithm is given."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbss.linalg.numerics import zero_unless_finite
+from jaxbss.planning.options import require_channels
+from jaxbss.spatial.whitening import Spectrogram
+
+
+def checked_spectrogram(X: Spectrogram) -> Spectrogram:
+    if not jnp.iscomplexobj(X):
+        raise ValueError(
+            f"expected a complex spectrogram from jaxbss.stft, but got {X.dtype}: "
+            "magnitudes and waveforms lack the phases that separation needs"
+        )
+    if X.ndim == 2:
+        require_channels(1)
+    if X.ndim != 3 or 0 in X.shape or len(X) > max(min(X.shape[1:]), 8):
+        raise ValueError(
+            f"expected (channels, bins, frames), but got {X.shape}: "
+            "transpose it, or use jax.vmap for a batch"
+        )
+    require_channels(len(X))
+    return zero_unless_finite(X)
+
+
+def require_finite_spectrogram(X: Spectrogram) -> None:
+    """Values can be refused only where they are concrete."""
+    if not isinstance(X, jax.core.Tracer) and not np.isfinite(X).all():
+        raise ValueError(
+            "the spectrogram has a NaN or infinite value: repair the recording, for example "
+            "with numpy.nan_to_num"
+        )
+
+
+def require_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", np.dtype(object))
+    is_raw_key = dtype == np.uint32 and key.ndim == 1
+    if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or is_raw_key):
+        raise ValueError("expected a random key, not a seed: write jax.random.key(seed)")

@@ -1,0 +1,66 @@
+"""Running an algorithm for many iterations."""
+
+from functools import partial
+from typing import Any
+
+import jax
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.algorithm.core import Algorithm, State
+from jaxbss.linalg.iteration import alternate
+from jaxbss.linalg.numerics import pad_last
+from jaxbss.planning.options import require_count
+from jaxbss.source.nmf import NMFState
+
+ROUND_FRAMES = 8
+
+
+@partial(jax.jit, static_argnames="n_iter")
+def run(
+    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+) -> State:
+    """Apply `algo.step` `n_iter` times, under `jit` and `lax.scan`.
+
+    Args:
+        algo: a recipe's result, such as `jaxbss.m_ilrma()`.
+        state: from `algo.init`, or from an earlier run.
+        X: the mixture's spectrogram, complex, (channels, bins, frames).
+        n_iter: the number of iterations.
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
+        >>> algo = jaxbss.auxiva()
+        >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=20)
+    """
+    return _run(algo, state, X, n_iter, with_losses=False)[0]
+
+
+@partial(jax.jit, static_argnames="n_iter")
+def run_with_losses(
+    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+) -> tuple[State, Float[Array, " n_iter"]]:
+    """As `run`, and also return the objective after each iteration, of shape (n_iter,).
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
+        >>> algo = jaxbss.auxiva()
+        >>> state, losses = jaxbss.run_with_losses(algo, algo.init(X, jax.random.key(0)), X, 20)
+        >>> bool(losses[-1] < losses[0])
+        True
+    """
+    return _run(algo, state, X, n_iter, with_losses=True)
+
+
+def _run(
+    algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
+) -> tuple[State, Any]:
+    require_count("n_iter", n_iter, least=0)
+    algo._require_fit(state, X)
+    # Silent frames change nothing, and rows of a round length are processed faster.
+    extra = -X.shape[-1] % ROUND_FRAMES if isinstance(state.source, NMFState) else 0
+    bound = algo._bind(state.whitening, pad_last(X, 0, extra))
+    first = state.spatial, state.source.with_frames(extra) if extra else state.source
+    record = bound.loss if with_losses else lambda _: None
+    halves = bound.source_step, bound.spatial_step
+    (spatial, source), losses = alternate(*halves, first, n_iter, record)
+    return State(state.whitening, spatial, source.with_frames(-extra) if extra else source), losses

@@ -1,0 +1,1 @@
+"""From input files to folders of results, here or on workers."""

@@ -1,0 +1,137 @@
+"""Which files to separate, and a folder of its own for the results of each."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import count
+from pathlib import Path
+
+from jaxbss.cli.jobs.manifest import MANIFEST, full_names, read_manifest
+from jaxbss.cli.jobs.results import REPORT, results_in
+from jaxbss.files.errors import FileError
+
+READABLE_SUFFIXES = "wav wave bwf rf64 w64 flac aif aiff aifc caf au snd ogg oga opus mp3"
+# These are picked up too, so that their owner learns how to convert them.
+OTHER_SUFFIXES = "m4a aac wma amr ac3 wv ape mp4 mov mkv webm avi 3gp"
+SUFFIXES = {f".{suffix}" for suffix in f"{READABLE_SUFFIXES} {OTHER_SUFFIXES}".split()}
+
+# Each recording's result folder, and the files that hold its channels.
+Recordings = dict[Path, tuple[Path, ...]]
+
+
+def find_recordings(paths: Sequence[Path], output: Path) -> Recordings:
+    """Map a result folder in `output` to each file given, or found under a folder given."""
+    unique: dict[str, Path] = {}
+    for file in _expand(paths, output, descend=True):
+        unique.setdefault(os.path.realpath(file), file)
+    files = list(unique.values())
+    folders = _result_folders(files, output)
+    return _sparing_inputs({folders[file]: (file,) for file in files})
+
+
+def find_stack(paths: Sequence[Path], output: Path) -> Recordings:
+    """Map one result folder, named after the first path, to all files as one recording."""
+    first = paths[0]
+    name = (first.resolve().name or "stack") if os.path.isdir(first) else _stem(first)
+    return _sparing_inputs({output / name: tuple(_expand(paths, output, descend=False))})
+
+
+def _sparing_inputs(recordings: Recordings) -> Recordings:
+    """Refuse a run that would replace one of its own inputs, even with --overwrite."""
+    inputs = {name for files in recordings.values() for name in full_names(files)}
+    for folder in recordings:
+        for path in (folder / name for name in results_in(folder, [REPORT])):
+            if os.path.realpath(path) in inputs:
+                raise FileError(
+                    path, "an output would replace this input. Choose a folder with -o."
+                )
+    return recordings
+
+
+def _expand(paths: Sequence[Path], output: Path, descend: bool) -> Iterator[Path]:
+    for path in paths:
+        files = list(_audio_under(path, output, descend)) if os.path.isdir(path) else [path]
+        if not files:
+            raise FileError(
+                path,
+                "no audio files in this folder, earlier results aside. "
+                "If they have an unusual suffix, give them by name.",
+            )
+        yield from files
+
+
+def _audio_under(folder: Path, output: Path, descend: bool) -> Iterator[Path]:
+    try:
+        entries = sorted(folder.iterdir(), key=_natural_order)
+        holds_results = (folder / MANIFEST).exists() or folder.resolve().parent == output.resolve()
+    except OSError:
+        # Taken as an input, it is reported when it is opened, and the rest go on.
+        yield folder
+        return
+    own_outputs = results_in(folder) if holds_results else set()
+    for entry in entries:
+        if entry.name.startswith(".") or entry.name in own_outputs:
+            continue
+        if not os.path.isdir(entry):
+            if entry.suffix.lower() in SUFFIXES:
+                yield entry
+        elif descend and not entry.is_symlink():
+            yield from _audio_under(entry, output, descend)
+
+
+def _natural_order(path: Path) -> tuple[list[int | str], str]:
+    """Sort mic2 before mic10."""
+    parts = re.split(r"(\d+)", path.name.casefold())
+    return [int(part) if part.isdecimal() else part for part in parts], path.name
+
+
+def _result_folders(files: Sequence[Path], output: Path) -> dict[Path, Path]:
+    """Name each folder after its file: take, and for its namesakes take-2, take-3, ..."""
+    stems = Counter(_folded(_stem(file)) for file in files)
+    folders = {file: folder for file in files if (folder := _earlier_folder(file, output, stems))}
+    taken = {_folded(folder.name) for folder in folders.values()}
+    for file in files:
+        if file in folders:
+            continue
+        names = _candidate_names(file)
+        name = next(names)
+        if _folded(name) in taken:
+            name = next(
+                name
+                for name in names
+                if _folded(name) not in taken
+                and _folded(name) not in stems
+                and not os.path.lexists(output / name)
+            )
+        taken.add(_folded(name))
+        folders[file] = output / name
+    return folders
+
+
+def _earlier_folder(file: Path, output: Path, stems: Counter[str]) -> Path | None:
+    """Where an earlier run put this file's result, whichever namesakes came with it."""
+    n_namesakes = stems[_folded(_stem(file))]
+    for index, name in enumerate(_candidate_names(file)):
+        manifest = read_manifest(output / name)
+        if manifest and manifest.inputs == full_names([file]):
+            return output / name
+        if not manifest and index >= n_namesakes and _folded(name) not in stems:
+            break
+    return None
+
+
+def _candidate_names(file: Path) -> Iterator[str]:
+    yield _stem(file)
+    yield from (f"{_stem(file)}-{number}" for number in count(2))
+
+
+def _stem(file: Path) -> str:
+    # The stem of "...wav" is "..", which would lead out of the output folder.
+    return file.stem if file.stem.strip(". ") else file.name
+
+
+def _folded(name: str) -> str:
+    """One spelling for names that macOS or Windows take to be the same."""
+    return unicodedata.normalize("NFC", name).casefold().rstrip(". ")

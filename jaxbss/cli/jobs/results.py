@@ -1,0 +1,120 @@
+"""The folder of one recording's results, which appear whole or not at all."""
+
+import glob
+import hashlib
+import os
+import re
+import shutil
+import threading
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
+from jaxbss.files.errors import FileError
+
+REPORT = "report.html"
+MIXTURE = "mixture.wav"
+SOURCE_PATTERN = re.compile(r"source_\d+\.wav", re.IGNORECASE)
+
+# Held while a draft is created or published.
+_MOVING = threading.Lock()
+
+
+def source_names(n_sources: int) -> list[str]:
+    return [f"source_{number}.wav" for number in range(1, n_sources + 1)]
+
+
+def require_folder(folder: Path) -> None:
+    """Refuse a place for results that is, or lies under, a file."""
+    for path in (folder, *folder.parents):
+        if os.path.lexists(path) and not os.path.isdir(path):
+            raise FileError(path, "not a folder, so no result can go there. Choose one with -o.")
+
+
+def results_in(folder: Path, coming: Iterable[str] = ()) -> set[str]:
+    """The files in `folder` that a new result, with files named `coming`, would replace."""
+    if not os.path.isdir(folder):
+        return set()
+    manifest = read_manifest(folder)
+    names = {MANIFEST, *coming, *(manifest.output_sha256 if manifest else ())}
+    return {
+        path.name
+        for path in folder.iterdir()
+        if (path.name.lower() in names or SOURCE_PATTERN.fullmatch(path.name)) and not path.is_dir()
+    }
+
+
+@contextmanager
+def draft_of(folder: Path) -> Iterator[Path]:
+    """A hidden folder to write into. On success its files replace the result in `folder`."""
+    _remove_drafts(folder)
+    # Inside an existing folder, which may be a link to another disk.
+    draft = _new_draft_name(folder if folder.is_dir() else folder.parent, folder)
+    created = False
+    try:
+        with _MOVING:
+            draft.mkdir(parents=True)
+        created = True
+        yield draft
+        for path in draft.iterdir():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        with _MOVING:
+            if draft.parent == folder:
+                _swap_files(draft, folder)
+            else:
+                draft.rename(folder)
+    except FileNotFoundError:
+        if created and not draft.exists():
+            raise FileError(folder, "another run took over this result. Let it finish.") from None
+        raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def abandon_drafts(folders: Iterable[Path]) -> None:
+    """For a process that is about to end: delete its drafts, and let it publish no more."""
+    _MOVING.acquire()
+    for folder in folders:
+        _remove_drafts(folder)
+
+
+def _remove_drafts(folder: Path) -> None:
+    """Delete what killed runs have left of a result for `folder`."""
+    for parent in (folder, folder.parent):
+        for name in glob.glob(f"{_draft_prefix(folder)}*", root_dir=parent):
+            # Renamed first, so that a run that is still alive cannot publish half of it.
+            doomed = _new_draft_name(parent, folder)
+            with suppress(OSError):
+                (parent / name).rename(doomed)
+                shutil.rmtree(doomed)
+
+
+def _draft_prefix(folder: Path) -> str:
+    return f".jaxbss-draft-{hashlib.sha256(os.fsencode(folder.name)).hexdigest()[:12]}-"
+
+
+def _new_draft_name(parent: Path, folder: Path) -> Path:
+    return parent / f"{_draft_prefix(folder)}{uuid.uuid4().hex[:12]}"
+
+
+def _swap_files(draft: Path, folder: Path) -> None:
+    """Move the old result out and the new one in, and leave the folder's other files alone."""
+    # The manifest vouches for the rest, so it is the first to go and the last to come.
+    new = sorted((path.name for path in draft.iterdir()), key=lambda name: name == MANIFEST)
+    old = sorted(results_in(folder, new), key=lambda name: name != MANIFEST)
+    moves = [(folder / name, draft / f"{name}.old") for name in old]
+    moves += [(draft / name, folder / name) for name in new]
+    begun = []
+    try:
+        for origin, target in moves:
+            begun.append((origin, target))
+            origin.rename(target)
+    except BaseException:
+        for origin, target in reversed(begun):
+            if not origin.exists():
+                with suppress(OSError):
+                    target.rename(origin)
+        raise

@@ -1,0 +1,61 @@
+"""One pass over a recording, to refuse what cannot be separated before any real work."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbss.files.audio import Recording
+from jaxbss.planning.checks import RunningCovariance, inspect_covariance
+
+STEP_16_BIT = 2.0**-15
+# Rounding adds a twelfth of a step squared, and a quarter with dither.
+ROUNDING_POWER = 0.3 * STEP_16_BIT**2
+
+
+def require_separable(recording: Recording) -> None:
+    """Raise `ValueError` for a sample that is not finite, or channels that hold one signal."""
+    covariance, is_16_bit = _measure(recording)
+    report = inspect_covariance(covariance)
+    if report.silent:
+        return
+    if len(report.dead) == recording.n_channels - 1:
+        (live,) = set(range(recording.n_channels)) - set(report.dead)
+        raise ValueError(
+            f"the channels hold one signal: all but channel {live} are dead. "
+            "Separation needs two working microphones or more."
+        )
+    if report.one_signal or (is_16_bit and _differ_only_by_rounding(covariance)):
+        raise ValueError(
+            "the channels hold one signal (mono saved as stereo). "
+            "Separation needs a recording from two microphones or more."
+        )
+
+
+def _measure(recording: Recording) -> tuple[Float[np.ndarray, "channels channels"], bool]:
+    """The channels' covariance, and whether every sample was rounded to 16 bits."""
+    first = recording.read(0, 1)
+    covariance, start, is_16_bit = RunningCovariance(first), 0, True
+    for block in recording.blocks():
+        _require_finite(block, start, recording.sample_rate)
+        covariance.add(block)
+        steps = (block - first.astype(np.float64)) / STEP_16_BIT
+        is_16_bit = is_16_bit and np.array_equal(steps, steps.round())
+        start += block.shape[1]
+    return covariance.matrix, is_16_bit
+
+
+def _differ_only_by_rounding(covariance: Float[np.ndarray, "channels channels"]) -> bool:
+    *_, second, first = np.linalg.eigvalsh(covariance)
+    return bool(second < ROUNDING_POWER < first / 100)
+
+
+def _require_finite(
+    block: Float[np.ndarray, "channels samples"], start: int, sample_rate: int
+) -> None:
+    broken = ~np.isfinite(block)
+    if broken.any():
+        offset = int(broken.any(axis=0).argmax())
+        channel, sample = int(broken[:, offset].argmax()), start + offset
+        raise ValueError(
+            f"channel {channel} holds a NaN or infinite value at sample {sample} "
+            f"({sample / sample_rate:.3f} s). Repair or cut that stretch in an audio editor."
+        )

@@ -1,0 +1,77 @@
+"""Checks of options, which need neither JAX nor NumPy."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from jaxbss.planning import limits
+
+
+def require_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number, but got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, but got {value}")
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, but got {value!r}")
+
+
+def concrete(name: str, value: Any) -> float | None:
+    """A real option's value, or None while JAX traces it."""
+    if hasattr(value, "shape") and value.shape != ():
+        raise ValueError(
+            f"{name} must be one number, but got shape {value.shape}; sweep it with jax.vmap"
+        )
+    if not isinstance(value, Real) and not hasattr(value, "shape"):
+        raise ValueError(f"{name} must be a number, but got {value!r}")
+    try:
+        return float(value)
+    except TypeError:
+        return None
+
+
+def require_positive(
+    name: str, value: Any, *, or_zero: bool = False, most: float = math.inf
+) -> None:
+    number = concrete(name, value)
+    if number is None or (or_zero and number == 0):
+        return
+    if not (math.isfinite(number) and 0 < number <= most):
+        lower = "zero or more" if or_zero else "above zero"
+        upper = f"at most {most:g}" if math.isfinite(most) else "finite"
+        raise ValueError(f"{name} must be {lower} and {upper}, but got {number:g}")
+
+
+def require_frame(n_fft: Any, hop_length: Any) -> None:
+    require_count("n_fft", n_fft, least=limits.MIN_FRAME, most=limits.MAX_FRAME)
+    require_count("hop_length", hop_length)
+    if hop_length > n_fft // 2:
+        raise ValueError(
+            f"hop_length must be at most half of n_fft ({n_fft // 2}), but got {hop_length}"
+        )
+
+
+def require_channels(n_channels: int) -> None:
+    if n_channels < 2:
+        raise ValueError(
+            f"separation needs two microphones or more, but the input has {n_channels} channel"
+        )
+    if n_channels > limits.MAX_CHANNELS:
+        raise ValueError(
+            f"the input has {n_channels} channels, and the limit is {limits.MAX_CHANNELS}: "
+            "select some of them"
+        )
+
+
+def require_determined(n_sources: int, n_channels: int) -> None:
+    if n_sources > n_channels:
+        raise ValueError(
+            f"a demixing method cannot find {n_sources} sources in {n_channels} channels: "
+            "use auto, mnmf, m-mnmf, fastmnmf or m-fastmnmf"
+        )

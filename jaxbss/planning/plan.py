@@ -1,0 +1,150 @@
+"""What a separation will do and need, decided from sizes alone and without importing JAX."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+from jaxbss.planning import limits
+from jaxbss.planning.frames import (
+    Frame,
+    choose_decimation,
+    choose_frames,
+    count_frames,
+    padded_length,
+)
+from jaxbss.planning.options import (
+    require_channels,
+    require_choice,
+    require_count,
+    require_determined,
+)
+
+DEMIXING_METHODS = ("auxiva", "ilrma", "t-ilrma", "ggd-ilrma", "m-ilrma")
+FULL_RANK_METHODS = ("mnmf", "m-mnmf")
+DIAGONAL_METHODS = ("fastmnmf", "m-fastmnmf")
+METHODS = ("auto", *DEMIXING_METHODS, *FULL_RANK_METHODS, *DIAGONAL_METHODS)
+
+
+class Plan(NamedTuple):
+    method: str
+    n_sources: int
+    frames: tuple[Frame, ...]  # `auto` tries several
+    n_iter: int
+    n_basis: int | None
+    decimation: int  # `auto` does most of its work at the sample rate over this
+    memory: int  # an estimate of the working memory, in bytes
+
+
+def plan(
+    n_channels: int,
+    n_samples: int,
+    sample_rate: float,
+    *,
+    method: Any = "auto",
+    n_sources: int | None = None,
+    n_iter: int | None = None,
+    n_fft: int | None = None,
+    hop_length: int | None = None,
+    n_basis: int | None = None,
+    ref_mic: int | None = 0,
+    seed: Any = 0,
+) -> Plan:
+    """Check `separate`'s options and fill in their defaults, or raise `ValueError`."""
+    require_channels(n_channels)
+    if not isinstance(sample_rate, Real) or not 0 < float(sample_rate) <= limits.MAX_SAMPLE_RATE:
+        raise ValueError(
+            f"sample_rate must be a plain number of hertz up to {limits.MAX_SAMPLE_RATE}, "
+            f"but got {sample_rate!r}; under jit, make it a static argument"
+        )
+    name, n_sources = _method_and_sources(method, n_sources, n_channels)
+    underdetermined = n_sources > n_channels
+    if n_iter is None:
+        n_iter = _default_iterations(name, underdetermined)
+    require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
+    if n_basis is not None:
+        require_count("n_basis", n_basis, most=limits.MAX_BASES)
+        if name == "auxiva":
+            raise ValueError("n_basis is for NMF methods, and auxiva has no bases: leave it out")
+        if not isinstance(method, str):
+            raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
+    if ref_mic is not None:
+        require_count("ref_mic", ref_mic, least=0, most=n_channels - 1)
+    if str(getattr(seed, "dtype", "")).startswith("key"):
+        raise ValueError("seed must be a whole number, not a JAX key: write seed=0")
+    if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
+        require_count("seed", seed, least=0, most=2**32 - 1)
+
+    free = name == "auto" and n_fft is None and hop_length is None
+    decimation = choose_decimation(n_samples, float(sample_rate)) if free else 1
+    rate = float(sample_rate) / decimation
+    frames = choose_frames(
+        name, n_channels, underdetermined, n_samples // decimation, rate, n_fft, hop_length
+    )
+    frames = tuple(frame.times(decimation) for frame in frames)
+    if n_samples < (shortest := frames[0].n_fft):
+        raise ValueError(
+            f"the recording has {n_samples} samples, and the shortest usable length is one "
+            f"frame: {shortest} samples ({shortest / sample_rate:.3g} s)"
+        )
+    n_outputs = n_sources * (n_channels if ref_mic is None else 1)
+    memory = max(
+        _memory(name, n_channels, n_sources, n_outputs, n_basis, n_samples, frame)
+        for frame in frames
+    )
+    if memory > limits.MAX_MEMORY:
+        raise ValueError(
+            f"this needs about {memory / 2**30:.0f} GiB of working memory, and the limit is "
+            f"{limits.MAX_MEMORY // 2**30} GiB: use fewer channels, a longer hop or a shorter "
+            "clip (the jaxbss command works through long recordings in blocks)"
+        )
+    return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
+
+
+def method_name(spelling: Any, option: str = "method") -> str:
+    """One of `METHODS`, from that name or its recipe's, in any case."""
+    name = spelling.lower().replace("_", "-") if isinstance(spelling, str) else spelling
+    require_choice(option, name, METHODS)
+    return name
+
+
+def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> tuple[str, int]:
+    name = method
+    if hasattr(method, "step"):
+        name = method.name
+        if None not in (n_sources, method.n_sources) and n_sources != method.n_sources:
+            raise ValueError(
+                f"n_sources is {n_sources}, but the method was made for {method.n_sources}: "
+                "give it in one place"
+            )
+        n_sources = method.n_sources or n_sources
+    elif callable(method):
+        call = f"{getattr(method, '__name__', 'recipe')}()"
+        raise ValueError(f"method is a recipe that has not been called: write {call}")
+    else:
+        name = method_name(method)
+    n_sources = n_channels if n_sources is None else n_sources
+    require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
+    if name in (*DEMIXING_METHODS, "demixing"):
+        require_determined(n_sources, n_channels)
+    return name, n_sources
+
+
+def _default_iterations(name: str, underdetermined: bool) -> int:
+    """Methods that start from sources which are already apart gain nothing from more."""
+    return 10 if underdetermined else 20 if name == "auto" else 100
+
+
+def _memory(
+    name: str,
+    n_channels: int,
+    n_sources: int,
+    n_outputs: int,
+    n_basis: int | None,
+    n_samples: int,
+    frame: Frame,
+) -> int:
+    """Bytes in float32: planes of bins by frames, and the factors and matrices along them."""
+    bins, frames = frame.n_fft // 2 + 1, count_frames(padded_length(n_samples), *frame)
+    models = max(n_sources, n_channels)
+    planes = n_channels**2 * (6 if name in FULL_RANK_METHODS else 2) + 16 * models + 8 * n_outputs
+    per_bin = 8 * models * (n_channels**2 + (n_basis or 0))
+    return 4 * (bins * frames * planes + (bins + frames) * per_bin)

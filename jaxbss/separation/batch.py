@@ -1,0 +1,135 @@
+"""Many recordings at once: few compiled programs, bounded memory, every local device."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxbss.algorithm.core import Algorithm
+from jaxbss.planning.options import require_count
+from jaxbss.planning.plan import Plan
+from jaxbss.separation.screening import Job, screen
+from jaxbss.separation.whole import execute
+
+MOST_PER_DEVICE = 64
+
+
+def separate_batch(
+    recordings: Iterable[Float[ArrayLike, "channels samples"]],
+    sample_rate: float,
+    *,
+    memory_budget: int = 2**31,
+    **options: Any,
+) -> list[Float[Array, "sources *microphones samples"]]:
+    """Separate recordings of any lengths, each as `separate` would alone.
+
+    Recordings of similar length share one compiled program, and the work is spread over all
+    local devices. A recording with a NaN in it gives zeros and a warning, and spoils no other.
+
+    Args:
+        recordings: arrays of (channels, samples).
+        sample_rate: in hertz, the same for all.
+        memory_budget: the bytes of working memory to use on each device. One recording always
+            runs, even if it needs more.
+        **options: those of `separate`.
+
+    Returns:
+        A list with `separate`'s result for each recording, in order.
+
+    Example:
+        >>> x = jaxbss.demo_recording().mixture
+        >>> results = jaxbss.separate_batch([x, x[:, :-999]], 16_000, method="auxiva")
+        >>> results[0].shape[1] - results[1].shape[1]
+        999
+    """
+    require_count("memory_budget", memory_budget)
+    devices = tuple(jax.local_devices())
+    results: dict[int, Array] = {}
+    jobs = (_screen(index, x, sample_rate, options) for index, x in enumerate(recordings))
+    for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
+        images = _separate_group(list(group.values()), sample_rate, devices)
+        results |= {
+            index: job.restore(y) for (index, job), y in zip(group.items(), images, strict=False)
+        }
+    return [results[index] for index in range(len(results))]
+
+
+def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
+    """Map `function` over the leading axis of its arguments, in the fast way for the device.
+
+    That is `jax.vmap` on an accelerator. On a CPU it is a compiled loop, since one mixture fits
+    the cache and a batch does not. It can be used inside `jit` and `grad`.
+
+    Example:
+        >>> x = np.stack([jaxbss.demo_recording().mixture] * 3)
+        >>> jaxbss.map_mixtures(lambda x: jaxbss.stft(x, 1024, 512), x).shape[:3]
+        (3, 2, 513)
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda arguments: function(*arguments), stacked)
+    return jax.vmap(function)(*stacked)
+
+
+def _screen(index: int, x: ArrayLike, sample_rate: float, options: dict[str, Any]) -> Job:
+    if isinstance(x, jax.core.Tracer):
+        raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
+    try:
+        return screen(x, sample_rate, options, label=f"recording {index}: ")
+    except ValueError as error:
+        raise ValueError(f"recording {index}: {error}") from None
+
+
+def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Job) -> int:
+    """On a CPU, a device takes one recording at a time, which is both fastest and smallest."""
+    fitting = min(max(memory_budget // job.plan.memory, 1), MOST_PER_DEVICE)
+    per_device = 1 << (fitting.bit_length() - 1)
+    return len(devices) * (1 if devices[0].platform == "cpu" else per_device)
+
+
+def _groups(jobs: Iterable[Job], size: Callable[[Job], int]) -> Iterator[dict[int, Job]]:
+    """Jobs that can share a program, by index, as soon as there are enough of them."""
+    waiting: dict[Any, dict[int, Job]] = defaultdict(dict)
+    for index, job in enumerate(jobs):
+        kind = (job.plan, np.shape(job.x), np.result_type(job.x))
+        waiting[kind][index] = job
+        if len(waiting[kind]) == size(job):
+            yield waiting.pop(kind)
+    yield from waiting.values()
+
+
+def _separate_group(jobs: list[Job], sample_rate: float, devices: tuple[Any, ...]) -> Iterable[Any]:
+    first = jobs[0]
+    if len(jobs) == 1:
+        return [execute(first.x, first.mics, first.seed, first.method, first.plan, sample_rate)[0]]
+    # A last, short group is filled up to a power of two per device, to limit the programs.
+    per_device = 1 << (-(-len(jobs) // len(devices)) - 1).bit_length()
+    filled = jobs + [first] * (per_device * len(devices) - len(jobs))
+    x, mics = np.stack([job.x for job in filled]), np.stack([job.mics for job in filled])
+    return np.asarray(_sharded(x, mics, first.seed, first.method, first.plan, sample_rate, devices))
+
+
+@partial(jax.jit, static_argnames=("plan", "sample_rate", "devices"))
+def _sharded(
+    x: Array,
+    mics: Array,
+    seed: Array,
+    method: Algorithm | None,
+    plan: Plan,
+    sample_rate: float,
+    devices: tuple[Any, ...],
+) -> Array:
+    def on_device(x: Array, mics: Array, seed: Array, method: Algorithm | None) -> Array:
+        one = partial(execute, seed=seed, method=method, plan=plan, sample_rate=sample_rate)
+        return map_mixtures(one, x, mics)[0]
+
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    mesh = Mesh(np.array(devices), ("batch",))
+    specs = (split, split, whole, whole)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(x, mics, seed, method)

@@ -1,0 +1,63 @@
+"""How a recording is cut into blocks of one shape, decided without importing JAX."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbss.planning import limits
+from jaxbss.planning.frames import padded_length
+from jaxbss.planning.plan import plan
+
+LONGEST_SECONDS = 41
+SHORTEST_SECONDS = 8
+FEWEST_SAMPLES = 2**14
+FEWEST_FRAMES = 16  # of a length that the user chose
+MEMORY_PER_CHANNEL = 2**29  # bytes, as `plan` estimates them
+MOST_MEMORY = 2**32
+ANCHOR_SHARE = 0.2
+FADE_SHARE = 0.025
+EXCERPTS_PER_SOURCE = 2
+
+
+class Layout(NamedTuple):
+    """What is separated at once: an anchor of excerpts, then a block. Lengths are in samples."""
+
+    n_sources: int
+    excerpt: int
+    block: int
+    fade: int
+
+    @classmethod
+    def of(cls, at_once: int, n_sources: int) -> "Layout":
+        n_excerpts = n_sources * EXCERPTS_PER_SOURCE
+        excerpt = int(ANCHOR_SHARE * at_once / n_excerpts)
+        return cls(n_sources, excerpt, at_once - n_excerpts * excerpt, int(FADE_SHARE * at_once))
+
+    @property
+    def n_excerpts(self) -> int:
+        return self.n_sources * EXCERPTS_PER_SOURCE
+
+    @property
+    def anchor(self) -> int:
+        return self.n_excerpts * self.excerpt
+
+    def next_length(self, left: int) -> int:
+        """What is left is shared evenly, so that the last block is no scrap."""
+        count = -(-(left - self.fade) // (self.block - self.fade))
+        return -(-(left - self.fade) // count) + self.fade
+
+
+def block_length(n_channels: int, n_samples: int, sample_rate: int, **options: Any) -> int:
+    """The most samples that `separate_blocks` separates at once. Does not import JAX."""
+    chosen = [options.get("n_fft"), options.get("hop_length")]
+    frame = max((size for size in chosen if isinstance(size, int | np.integer)), default=0)
+    fewest = max(FEWEST_SAMPLES, FEWEST_FRAMES * min(int(frame), limits.MAX_FRAME))
+    length = padded_length(max(int(SHORTEST_SECONDS * sample_rate), fewest))
+    budget = min(MEMORY_PER_CHANNEL * n_channels, MOST_MEMORY)
+    while length < n_samples:
+        longer = padded_length(length + 1)
+        memory = plan(n_channels, length, sample_rate, **options).memory * longer / length
+        if longer > LONGEST_SECONDS * sample_rate or memory > budget:
+            return length
+        length = longer
+    return n_samples

@@ -1,0 +1,210 @@
+"""From a recording to its sources."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxbss.algorithm import waveform
+from jaxbss.algorithm.core import Algorithm
+from jaxbss.algorithm.recipes import RECIPES
+from jaxbss.algorithm.waveform import Progress
+from jaxbss.auto import procedure
+from jaxbss.linalg.numerics import peak, zero_unless_finite
+from jaxbss.planning.plan import Plan
+from jaxbss.separation.screening import screen
+
+# A job of this many bytes times iterations takes about a second: time to report progress.
+WORK_PER_CHUNK = 10**10
+OFFSET_SHARE = 1e-3  # of a channel's power: a smaller DC offset does no harm
+
+
+class Separation(NamedTuple):
+    """The result of `separate_with_details`.
+
+    Attributes:
+        sources: what `separate` returns.
+        plan: `plan.method`, `plan.n_sources`, `plan.n_iter`, and `plan.frames`, a tuple of the
+            (n_fft, hop_length) pairs that were run. It is static, so the result can leave `jit`.
+        weights: each frame's share in the result, (len(plan.frames),).
+        losses: the objective after each iteration at the frame of most weight, or None.
+        ref_mic: the channel that the sources are heard at; None for all.
+
+    Example:
+        >>> x = jaxbss.demo_recording().mixture
+        >>> jaxbss.separate_with_details(x, 16_000, method="auxiva").describe()
+        'auxiva: 2 sources, frame 4096, hop 1024, 100 iterations'
+    """
+
+    sources: Float[Array, "sources *microphones samples"]
+    plan: Plan
+    weights: Float[Array, " frames"]
+    losses: Float[Array, " n_iter"] | None
+    ref_mic: Int[ArrayLike, ""] | None
+
+    def describe(self) -> str:
+        """What was chosen, in one line."""
+        plan = self.plan
+        if len(plan.frames) == 1:
+            frames = "frame {}, hop {}".format(*plan.frames[0])
+        else:
+            pairs = zip(plan.frames, np.asarray(self.weights), strict=True)
+            frames = "frames " + " + ".join(f"{f.n_fft} ({weight:.0%})" for f, weight in pairs)
+        return f"{plan.method}: {plan.n_sources} sources, {frames}, {plan.n_iter} iterations"
+
+
+jax.tree_util.register_static(Plan)
+
+
+def separate(
+    x: Float[ArrayLike, "channels samples"],
+    sample_rate: float,
+    *,
+    method: str | Algorithm = "auto",
+    n_sources: int | None = None,
+    n_iter: int | None = None,
+    n_fft: int | None = None,
+    hop_length: int | None = None,
+    n_basis: int | None = None,
+    ref_mic: int | None = 0,
+    seed: Int[ArrayLike, ""] = 0,
+) -> Float[Array, "sources *microphones samples"]:
+    """Separate a recording into its sources. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        x: the recording, (channels, samples), with two channels or more.
+        sample_rate: in hertz. It only sets the default frames.
+        method: "auto", a name such as "m-ilrma", or a recipe's result such as `m_ilrma(gamma=0.1)`.
+        n_sources: by default, the number of channels.
+        n_iter: by default 100; fewer for "auto", and with more sources than channels.
+        n_fft: the frame in samples. By default "auto" tries several, and the others take about
+            256 ms: 128 ms with more sources than channels, and less for a short clip.
+        hop_length: by default, a quarter of the frame.
+        n_basis: the number of NMF bases per source.
+        ref_mic: the channel that the sources are heard at, or None for every channel.
+        seed: of the random start.
+
+    Returns:
+        (sources, samples), or (sources, channels, samples) if `ref_mic` is None. They have the
+        input's length and level and no delay, add up to the input, and come loudest first.
+
+    Raises:
+        ValueError: for a wrong shape or option, a NaN, or a size past the limits.
+
+    Example:
+        >>> x = jaxbss.demo_recording().mixture
+        >>> y = jaxbss.separate(x, 16_000, method="auxiva")
+        >>> np.allclose(y.sum(0), x[0], atol=1e-4)
+        True
+    """
+    return separate_with_details(
+        x,
+        sample_rate,
+        method=method,
+        n_sources=n_sources,
+        n_iter=n_iter,
+        n_fft=n_fft,
+        hop_length=hop_length,
+        n_basis=n_basis,
+        ref_mic=ref_mic,
+        seed=seed,
+    ).sources
+
+
+def separate_with_details(
+    x: Float[ArrayLike, "channels samples"],
+    sample_rate: float,
+    *,
+    progress: Progress | None = None,
+    with_losses: bool = False,
+    **options: Any,
+) -> Separation:
+    """As `separate`, with the same options, and also say what was chosen.
+
+    Args:
+        x: the recording, (channels, samples).
+        sample_rate: in hertz.
+        progress: called with the fraction done, between compiled stages.
+        with_losses: also record the objective after each iteration.
+        **options: those of `separate`.
+
+    Example:
+        >>> x = jaxbss.demo_recording().mixture
+        >>> jaxbss.separate_with_details(x, 16_000, method="auxiva").plan.frames
+        (Frame(n_fft=4096, hop_length=1024),)
+    """
+    job = screen(x, sample_rate, options)
+    images, weights, losses = execute(
+        job.x, job.mics, job.seed, job.method, job.plan, sample_rate, with_losses, progress
+    )
+    return Separation(job.restore(images), job.plan, weights, losses, job.ref_mic)
+
+
+def execute(
+    x: Float[ArrayLike, "channels samples"],
+    mics: Int[Array, " microphones"],
+    seed: Int[ArrayLike, ""],
+    method: Algorithm | None,
+    plan: Plan,
+    sample_rate: float,
+    with_losses: bool = False,
+    progress: Progress | None = None,
+) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
+    """The pure part of a separation: the images, each frame's weight, and the losses."""
+    scaled, offset, level, key = _enter(x, seed)
+    if plan.method == "auto":
+        images, weights, losses = procedure.separate(
+            scaled, key, mics, plan, sample_rate, with_losses, progress
+        )
+    else:
+        arguments = (_algorithm(method, plan), scaled, key, mics, plan.frames[0], plan.n_iter)
+        n_chunks = _count_chunks(plan) if progress else 1
+        if n_chunks > 1:
+            images, losses = waveform.apply_in_chunks(*arguments, with_losses, n_chunks, progress)
+        else:
+            images, losses = waveform.apply(*arguments, with_losses)
+        weights = jax.device_put(np.ones(1, scaled.dtype))
+    images = _leave(images, scaled, offset, level, mics)
+    if progress is not None:
+        jax.block_until_ready(images)
+        progress(1.0)
+    return images, weights, losses
+
+
+def _algorithm(method: Algorithm | None, plan: Plan) -> Algorithm:
+    if method is not None:
+        return dataclasses.replace(method, n_sources=plan.n_sources)
+    bases = {} if plan.n_basis is None else {"n_basis": plan.n_basis}
+    return RECIPES[plan.method](n_sources=plan.n_sources, **bases)
+
+
+def _count_chunks(plan: Plan) -> int:
+    """Equal chunks share one compiled program."""
+    most = min(plan.memory * plan.n_iter // WORK_PER_CHUNK, 10)
+    return max((count for count in range(1, most + 1) if plan.n_iter % count == 0), default=1)
+
+
+@jax.jit
+def _enter(x: Array, seed: Array) -> tuple[Array, Array, Array, Array]:
+    """The recording at a peak of 1 and less any DC offset; that offset; its level; the key."""
+    x = zero_unless_finite(x)
+    level = peak(x)
+    x = x / level
+    # Its steps at the ends would outweigh the sources. Digital silence has no offset.
+    sound = (x != 0).any(0, keepdims=True)
+    count = jnp.maximum(sound.sum(dtype=x.dtype), 1)
+    mean, power = (x.sum(1, keepdims=True) / count, (x**2).sum(1, keepdims=True) / count)
+    offset = jnp.where(sound & (mean**2 > OFFSET_SHARE * power), mean, 0)
+    return x - offset, offset, level, jax.random.key(seed.astype(jnp.uint32))
+
+
+@jax.jit
+def _leave(images: Array, x: Array, offset: Array, level: Array, mics: Array) -> Array:
+    """The images loudest first, at the recording's level, each with a share of the offset."""
+    # Filters ring on into padding, which must not count.
+    energy = (images**2 * waveform.span(x)[None, None]).sum((1, 2))
+    return (images[jnp.argsort(-energy)] + offset[mics][None] / len(images)) * level

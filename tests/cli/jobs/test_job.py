@@ -1,0 +1,30 @@
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+
+from jaxbss.cli.jobs.job import Job, run_job
+from jaxbss.separation.long import Block
+
+
+def test_memory_around_the_separation_does_not_grow_with_length(
+    save, mixture, tmp_path, monkeypatch
+):
+    def pass_through(read, n_samples, *_, **__):
+        details = SimpleNamespace(describe=str, ref_mic=0, losses=None)
+        for start in range(0, n_samples, 100_000):
+            yield Block(read(start, start + 100_000), details)
+
+    def peak_bytes(repeats):
+        path = save(f"{repeats}.wav", np.tile(mixture, repeats))
+        tracemalloc.start()
+        try:
+            run_job(Job((path,), tmp_path / path.stem, {}, report=True))
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    monkeypatch.setattr("jaxbss.cli.jobs.job.separate_blocks", pass_through)
+    # Pictures have a fixed size, and tracing matplotlib is slow.
+    monkeypatch.setattr("jaxbss.cli.report.page.plot_spectrogram", lambda *_: b"")
+    assert peak_bytes(100) < 1.3 * peak_bytes(25)

@@ -1,0 +1,97 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest
+from jaxbss.cli.jobs.results import draft_of
+from jaxbss.files.errors import FileError
+from jaxbss.files.wav import wav_writer
+
+OLD = {"source_1.wav": "old", "source_3.wav": "old", MANIFEST: "old", "notes.txt": "mine"}
+NEW = {"source_1.wav": "new", "source_2.wav": "new", MANIFEST: "new"}
+
+
+def fill(folder, files):
+    for name, text in files.items():
+        (folder / name).write_text(text)
+
+
+def content(folder):
+    return {path.name: path.read_text() for path in folder.iterdir()}
+
+
+def test_a_new_result_appears_only_at_the_end(tmp_path):
+    with draft_of(tmp_path / "take") as draft:
+        fill(draft, NEW)
+        assert not (tmp_path / "take").exists()
+    assert os.listdir(tmp_path) == ["take"]
+    assert content(tmp_path / "take") == NEW
+
+
+def test_replacing_removes_stale_sources_and_keeps_other_files(tmp_path):
+    fill(tmp_path, OLD)
+    with draft_of(tmp_path) as draft:
+        fill(draft, NEW)
+    assert content(tmp_path) == NEW | {"notes.txt": "mine"}
+
+
+def test_of_two_runs_at_once_only_one_publishes(tmp_path):
+    folder = tmp_path / "take"
+    with pytest.raises(FileError, match="another run"), draft_of(folder) as first:
+        fill(first, OLD)
+        with draft_of(folder) as second:
+            fill(second, NEW)
+    assert content(folder) == NEW
+
+
+@pytest.mark.parametrize("n_moves", range(1, 7))
+def test_an_interrupt_at_any_step_of_the_swap_restores_the_old_result(
+    tmp_path, monkeypatch, n_moves
+):
+    rename, moves = Path.rename, []
+
+    def interrupted_rename(origin, target):
+        moves.append(rename(origin, target))
+        if len(moves) == n_moves:
+            raise KeyboardInterrupt
+
+    fill(tmp_path, OLD)
+    monkeypatch.setattr(Path, "rename", interrupted_rename)
+    with pytest.raises(KeyboardInterrupt), draft_of(tmp_path) as draft:
+        fill(draft, NEW)
+    assert content(tmp_path) == OLD
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"format": 1}', "\udcff"])
+def test_a_damaged_manifest_counts_as_none(tmp_path, text):
+    (tmp_path / MANIFEST).write_text(text, errors="surrogateescape")
+    assert read_manifest(tmp_path) is None
+
+
+def test_a_manifest_is_read_only_by_its_own_version(tmp_path, monkeypatch):
+    manifest = Manifest(["/caf\udce9.wav"], ["0"], {"seed": 1}, {"source_1.wav": "1"})
+    manifest.write(tmp_path)
+    assert read_manifest(tmp_path) == manifest
+    monkeypatch.setattr("jaxbss.cli.jobs.manifest.FORMAT_VERSION", 2)
+    assert read_manifest(tmp_path) is None
+
+
+@pytest.mark.parametrize(("limit", "container"), [(400, "WAV"), (399, "RF64")])
+def test_sources_are_unclipped_in_a_format_that_holds_them(tmp_path, monkeypatch, limit, container):
+    monkeypatch.setattr("jaxbss.files.wav.MAX_WAV_BYTES", limit)
+    sources = np.linspace(-40, 40, 200, dtype=np.float32).reshape(2, 100)
+    paths = [tmp_path / "a.wav", tmp_path / "b.wav"]
+    with wav_writer(paths, 100, 8000) as append:
+        append(sources[:, :30])
+        assert not list(tmp_path.glob("*.wav"))
+        append(sources[:, 30:])
+    assert soundfile.info(paths[0]).format == container
+    np.testing.assert_array_equal([soundfile.read(path)[0] for path in paths], sources)
+
+
+def test_a_disk_without_room_is_found_before_the_work(tmp_path):
+    with pytest.raises(OSError, match="disk is full"), wav_writer([tmp_path / "a"], 2**60, 8000):
+        pass

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from jaxbss.cli.jobs.scan import require_separable
+from jaxbss.files.audio import open_recording
+
+
+@pytest.fixture
+def scan(save, monkeypatch):
+    monkeypatch.setattr("jaxbss.files.audio.VALUES_PER_READ", 12_000)
+
+    def scan(channels):
+        with open_recording(save("take.wav", np.stack(channels), subtype="FLOAT")) as recording:
+            require_separable(recording)
+
+    return scan
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf])
+def test_a_broken_sample_in_a_late_block_is_located(scan, mixture, value):
+    broken = mixture.copy()
+    broken[1, 40_000] = value
+    with pytest.raises(ValueError, match=r"channel 1 .* sample 40000 \(2\.500 s\)"):
+        scan(broken)
+
+
+@pytest.mark.parametrize(("gain", "noise"), [(1, 0), (-0.3, 0), (1, 1e-7), (0, 0)])
+@pytest.mark.parametrize("level", [1e-8, 1, 32768])
+def test_one_signal_is_refused(scan, mixture, gain, noise, level):
+    copy = gain * mixture[0] + noise * np.random.default_rng(0).normal(size=mixture.shape[1])
+    with pytest.raises(ValueError, match="one signal"):
+        scan([level * mixture[0], level * copy])
+
+
+@pytest.mark.parametrize("dither", [0, 1])
+def test_rounding_to_16_bits_does_not_hide_one_signal(scan, mixture, dither):
+    noise = dither * np.random.default_rng(0).triangular(-1, 0, 1, mixture.shape)
+    scan(np.round(0.01 * mixture * 2**15 + noise) / 2**15)
+    copies = np.stack([0.1 * mixture[0], 0.03 * mixture[0]])
+    with pytest.raises(ValueError, match="one signal"):
+        scan(np.round(copies * 2**15 + noise) / 2**15)
+
+
+def test_only_the_whole_recording_counts(scan, mixture):
+    left, right = mixture
+    late = np.arange(len(left)) >= 24_000
+    scan([left, np.where(late, 0.5 * left, left)])
+    scan([left * late, right * late])
+    with pytest.raises(ValueError, match="one signal"):
+        scan([left * late, left * late])
+
+
+def test_a_dead_channel_is_refused_only_when_one_is_left(scan, mixture):
+    left, right = mixture
+    scan([0 * left, left, right])
+    scan([left + 0.2, 0.03 * right])
+    with pytest.raises(ValueError, match="all but channel 1 are dead"):
+        scan([0 * left, left, 0 * right])

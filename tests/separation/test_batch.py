@@ -1,0 +1,67 @@
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbss
+from jaxbss.separation import batch
+from jaxbss.separation.screening import screen
+from tests.mixtures import assert_close, noise_bursts
+
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
+OPTIONS = {"method": "ilrma", "n_basis": 2, "n_fft": 32, "n_iter": 4}
+
+
+def recordings():
+    return [noise_bursts(seed=k)[:, :n] for k, n in enumerate([640, 320, 600, 530, 300, 555, 620])]
+
+
+def assert_each_as_alone(results):
+    for x, y in zip(recordings(), results, strict=True):
+        assert_close(y, jaxbss.separate(x, 16_000, **OPTIONS), 1e-9)
+
+
+def test_a_broken_recording_spoils_no_other():
+    with pytest.warns(jaxbss.SeparationWarning, match="recording 0: "):
+        first, *rest = jaxbss.separate_batch(
+            [np.full((2, 600), np.nan), *recordings()], 16_000, **OPTIONS
+        )
+    assert first.shape == (2, 600)
+    assert not first.any()
+    assert_each_as_alone(rest)
+
+
+def test_the_way_of_an_accelerator_gives_the_same(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batch, "_group_size", lambda *_: 8)
+    assert_each_as_alone(jaxbss.separate_batch(recordings(), 16_000, **OPTIONS))
+
+
+def test_groups_fill_the_memory_budget_of_each_device():
+    job, devices = screen(noise_bursts(), 16_000, OPTIONS), (SimpleNamespace(platform="gpu"),) * 2
+    sizes = [batch._group_size(devices, int(n * job.plan.memory), job) for n in (0.5, 1, 5, 1000)]
+    assert sizes == [2, 2, 8, 128]
+
+
+def test_a_refusal_names_the_recording():
+    with pytest.raises(ValueError, match=r"recording 1: .*two microphones"):
+        jaxbss.separate_batch([noise_bursts(), np.ones(999)], 16_000, **OPTIONS)
+
+
+def test_four_devices_give_the_result_of_one(request):
+    code = """
+import jax, jaxbss
+from tests.separation import test_batch as t
+assert jax.local_device_count() == 4
+t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
+assert jaxbss.separation.batch._sharded._cache_size() > 0
+"""
+    settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | settings | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    subprocess.run(
+        [sys.executable, "-c", code], env=environment, cwd=request.config.rootpath, check=True
+    )
