@@ -11,11 +11,7 @@ from pathlib import Path
 from jaxbss.cli.jobs.manifest import MANIFEST, full_names, read_manifest
 from jaxbss.cli.jobs.results import REPORT, results_in
 from jaxbss.files.errors import FileError
-
-READABLE_SUFFIXES = "wav wave bwf rf64 w64 flac aif aiff aifc caf au snd ogg oga opus mp3"
-# These are picked up too, so that their owner learns how to convert them.
-OTHER_SUFFIXES = "m4a aac wma amr ac3 wv ape mp4 mov mkv webm avi 3gp"
-SUFFIXES = {f".{suffix}" for suffix in f"{READABLE_SUFFIXES} {OTHER_SUFFIXES}".split()}
+from jaxbss.files.formats import READABLE_SUFFIXES
 
 # Each recording's result folder, and the files that hold its channels.
 Recordings = dict[Path, tuple[Path, ...]]
@@ -75,7 +71,7 @@ def _audio_under(folder: Path, output: Path, descend: bool) -> Iterator[Path]:
         if entry.name.startswith(".") or entry.name in own_outputs:
             continue
         if not os.path.isdir(entry):
-            if entry.suffix.lower() in SUFFIXES:
+            if entry.suffix.lower() in READABLE_SUFFIXES:
                 yield entry
         elif descend and not entry.is_symlink():
             yield from _audio_under(entry, output, descend)

@@ -23,7 +23,7 @@ from jaxbss.cli.jobs.results import (
 from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.files.audio import Recording, open_recording
 from jaxbss.files.errors import FileError
-from jaxbss.files.wav import wav_writer
+from jaxbss.files.writer import source_writer
 from jaxbss.planning.checks import SeparationWarning, warn
 from jaxbss.planning.plan import plan
 from jaxbss.separation.long import block_length, separate_blocks
@@ -138,10 +138,8 @@ def _write_sources(
 ) -> tuple["Separation", str]:
     """Write every block. Return the details of the first with sound, and a line about them."""
     n_samples, rate = recording.n_samples, recording.sample_rate
-    if recording.most_padding:
-        warn(f"the files differ in length by {recording.most_padding} samples; silence fills in.")
     details, peak, n_blocks = None, 0.0, 0
-    with wav_writer(paths, n_samples, rate) as append:
+    with source_writer(paths, n_samples, rate, "wav", recording.time_reference) as writer:
         for block in separate_blocks(
             recording.read,
             n_samples,
@@ -152,16 +150,13 @@ def _write_sources(
         ):
             if not np.isfinite(block.sources).all():
                 raise FloatingPointError("the separation gave values that are not finite")
-            append(block.sources)
+            writer.append(block.sources)
             if not peak:
                 details = block.details
             peak = max(peak, float(np.abs(block.sources).max()))
             n_blocks += 1
-    if peak > 1:
-        warn(
-            f"a source peaks {20 * np.log10(peak):.1f} dB above full scale. Its file holds that "
-            "unclipped; lower the volume to play or convert it."
-        )
+    for note in recording.notes + writer.notes:
+        warn(note.message)
     assert details is not None
     return details, details.describe() + (f" (first of {n_blocks} blocks)" * (n_blocks > 1))
 

@@ -1,14 +1,11 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
-import soundfile
 
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest
 from jaxbss.cli.jobs.results import draft_of
 from jaxbss.files.errors import FileError
-from jaxbss.files.wav import wav_writer
 
 OLD = {"source_1.wav": "old", "source_3.wav": "old", MANIFEST: "old", "notes.txt": "mine"}
 NEW = {"source_1.wav": "new", "source_2.wav": "new", MANIFEST: "new"}
@@ -77,21 +74,3 @@ def test_a_manifest_is_read_only_by_its_own_version(tmp_path, monkeypatch):
     assert read_manifest(tmp_path) == manifest
     monkeypatch.setattr("jaxbss.cli.jobs.manifest.FORMAT_VERSION", 2)
     assert read_manifest(tmp_path) is None
-
-
-@pytest.mark.parametrize(("limit", "container"), [(400, "WAV"), (399, "RF64")])
-def test_sources_are_unclipped_in_a_format_that_holds_them(tmp_path, monkeypatch, limit, container):
-    monkeypatch.setattr("jaxbss.files.wav.MAX_WAV_BYTES", limit)
-    sources = np.linspace(-40, 40, 200, dtype=np.float32).reshape(2, 100)
-    paths = [tmp_path / "a.wav", tmp_path / "b.wav"]
-    with wav_writer(paths, 100, 8000) as append:
-        append(sources[:, :30])
-        assert not list(tmp_path.glob("*.wav"))
-        append(sources[:, 30:])
-    assert soundfile.info(paths[0]).format == container
-    np.testing.assert_array_equal([soundfile.read(path)[0] for path in paths], sources)
-
-
-def test_a_disk_without_room_is_found_before_the_work(tmp_path):
-    with pytest.raises(OSError, match="disk is full"), wav_writer([tmp_path / "a"], 2**60, 8000):
-        pass
