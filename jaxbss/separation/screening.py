@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm.core import Algorithm
-from jaxbss.planning import checks
+from jaxbss.planning import channels, checks
 from jaxbss.planning import plan as planning
 from jaxbss.planning.frames import padded_length
 from jaxbss.planning.plan import Plan
@@ -72,7 +72,7 @@ def screen(x: Any, sample_rate: float, options: dict[str, Any], label: str = "")
         return Job(x, mics, seed, method, plan, ref_mic, live, shape)
 
     x = _finite_samples(np.asarray(x), dtype, label)
-    live, ref_mic = live_channels(checks.inspect_channels(x), n_channels, ref_mic, label)
+    live, ref_mic = live_channels(channels.inspect_channels(x), n_channels, ref_mic, label)
     if len(live) < n_channels:
         # The sources that the dead channels would have paid for become zeros.
         n_sources = (
@@ -102,7 +102,7 @@ def _finite_samples(x: np.ndarray, dtype: np.dtype, label: str) -> np.ndarray:
 
 
 def live_channels(
-    report: checks.ChannelReport, n_channels: int, ref_mic: int | None, label: str
+    report: channels.ChannelReport, n_channels: int, ref_mic: int | None, label: str
 ) -> tuple[tuple[int, ...], int | None]:
     """The channels to separate from, and the reference among them."""
     live = tuple(channel for channel in range(n_channels) if channel not in report.dead)
@@ -125,5 +125,5 @@ def live_channels(
 def _sounding_reference(x: Array, ref_mic: int) -> Int[Array, ""]:
     """`ref_mic`, or the first live channel if it is dead. Traced code cannot drop channels."""
     size = abs(x).max(1)
-    live = size > checks.DEAD_CHANNEL**0.5 * size.max()
+    live = size > channels.DEAD_CHANNEL**0.5 * size.max()
     return jnp.where(live[ref_mic] | ~live.any(), ref_mic, jax.lax.argmax(live, 0, jnp.int32))

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.files.audio import Recording
-from jaxbss.planning.checks import RunningCovariance, inspect_covariance
+from jaxbss.planning.channels import RunningCovariance, inspect_covariance
 
 STEP_16_BIT = 2.0**-15
 # Rounding adds a twelfth of a step squared, and a quarter with dither.

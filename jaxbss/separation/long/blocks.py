@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.planning.checks import SeparationWarning, inspect_channels
+from jaxbss.planning.channels import inspect_channels
+from jaxbss.planning.notes import SeparationWarning
 from jaxbss.planning.plan import plan
 from jaxbss.separation.long.excerpts import Read, rise
 from jaxbss.separation.long.layout import Layout, block_length

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxbss.planning.checks import DEAD_CHANNEL
+from jaxbss.planning.channels import DEAD_CHANNEL
 
 Read = Callable[[int, int], Float[np.ndarray, "channels samples"]]
 Spectra = Complex[np.ndarray, "frames rows bins"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.planning.checks import ChannelReport, RunningCovariance, inspect_covariance
+from jaxbss.planning.channels import ChannelReport, RunningCovariance, inspect_covariance
 from jaxbss.separation.long.excerpts import (
     LOADING,
     TINY,

@@ -1,0 +1,91 @@
+"""A recording at another rate and start, read stretch by stretch."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbss.planning.sources import Source, read_padded
+
+TILE = 20_000  # samples made at a time; tiles are fixed, so the order of reads cannot matter
+PASSBAND = 0.95  # of the lower of the two Nyquist frequencies
+REACH = 200  # of the filter on each side, in samples at the lower rate
+
+
+class Resampled:
+    """A source whose sample `j` is that of `source` at `offset + j * ratio`, or zero outside it.
+
+    So `ratio` is the old rate over the new, and `offset` counts old samples. A ratio of 1 with
+    a whole offset copies the samples. Reads that go forwards read `source` forwards.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        ratio: float,
+        offset: float,
+        n_samples: int,
+        sample_rate: int | None = None,
+    ) -> None:
+        self.source, self.ratio, self.offset = source, ratio, offset
+        self.n_channels, self.n_samples = source.n_channels, n_samples
+        self.sample_rate = sample_rate or round(source.sample_rate / ratio)
+        self._reach = math.ceil(REACH * max(ratio, 1))
+        self._span = fast_length(math.ceil(TILE * ratio) + 2 * self._reach + 1)
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        stop = min(stop, self.n_samples)
+        if stop <= start:
+            return np.zeros((self.n_channels, 0), np.float32)
+        if self.ratio == 1 and self.offset % 1 == 0:
+            return read_padded(self.source, start + int(self.offset), stop + int(self.offset))
+        places = self.offset + self.ratio * TILE * np.arange(start // TILE, -(-stop // TILE))
+        firsts = np.floor(places).astype(int) - self._reach
+        x = read_padded(self.source, int(firsts[0]), int(firsts[-1]) + self._span)
+        tiles = [
+            self._tile(x[:, first - firsts[0] :][:, : self._span], place - first)
+            for first, place in zip(firsts, places, strict=True)
+        ]
+        y = np.hstack(tiles)[:, start % TILE :][:, : stop - start]
+        begin, end = ((edge - self.offset) / self.ratio for edge in (-1, self.source.n_samples))
+        y[:, : max(math.floor(begin) + 1 - start, 0)] = 0
+        y[:, max(math.ceil(end) - start, 0) :] = 0
+        return y
+
+    def _tile(
+        self, x: Float[np.ndarray, "channels span"], place: float
+    ) -> Float[np.ndarray, "channels tile"]:
+        """Sum the Fourier series of `x` at evenly spaced places, by the chirp z-transform."""
+        before, kernel, after = self._chirps
+        turns = np.arange(len(before)) * (place / self._span)
+        X = np.fft.rfft(x, norm="forward")[:, : len(before)] * (before * phasor(turns))
+        y = np.fft.ifft(np.fft.fft(X, len(kernel), norm="ortho") * kernel, norm="ortho")
+        return (y[:, :TILE] * after).real
+
+    @cached_property
+    def _chirps(self) -> tuple[Complex[np.ndarray, " _"], ...]:
+        def chirp(n: np.ndarray) -> np.ndarray:
+            return phasor(n**2.0 * (self.ratio / (2 * self._span)))
+
+        nyquist = self._span / (2 * max(self.ratio, 1))
+        bins = np.arange(int(nyquist))
+        edge = np.kaiser(4096, 12).cumsum()
+        gains = np.interp(bins / nyquist, np.linspace(PASSBAND, 1, len(edge)), 1 - edge / edge[-1])
+        gains[1:] *= 2  # for the negative frequencies
+        lags = np.arange(fast_length(TILE + len(bins)))
+        kernel = np.fft.fft(chirp(np.where(lags < TILE, lags, lags - len(lags))).conj())
+        return chirp(bins) * gains.astype(np.float32), kernel, chirp(lags[:TILE])
+
+
+def phasor(turns: Float[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+    """exp(2πi turns) in single precision, which is far quicker once the whole turns are gone."""
+    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    out = np.empty(angle.shape, np.complex64)
+    out.real, out.imag = np.cos(angle), np.sin(angle)
+    return out
+
+
+def fast_length(n: int) -> int:
+    """A length of at least `n` with small factors only."""
+    return min(odd << (-(-n // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
