@@ -1,12 +1,14 @@
 """The published methods, each a short recipe over a spatial model and a source model."""
 
+import importlib
 from collections.abc import Callable
+from typing import Any
 
 from jax.typing import ArrayLike
 
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.starts import STARTS
-from jaxbss.planning import limits
+from jaxbss.planning import catalogue, limits
 from jaxbss.planning.options import concrete, require_choice, require_count, require_positive
 from jaxbss.source.likelihoods import (
     Gaussian,
@@ -281,14 +283,16 @@ def _prior(gamma: ArrayLike, eta: ArrayLike) -> MinimumVolume:
     return MinimumVolume(gamma, eta)
 
 
-RECIPES: dict[str, Callable[..., Algorithm]] = {
-    "auxiva": auxiva,
-    "ilrma": ilrma,
-    "t-ilrma": t_ilrma,
-    "ggd-ilrma": ggd_ilrma,
-    "m-ilrma": m_ilrma,
-    "mnmf": mnmf,
-    "m-mnmf": m_mnmf,
-    "fastmnmf": fastmnmf,
-    "m-fastmnmf": m_fastmnmf,
-}
+def find(name: str) -> Callable[..., Algorithm]:
+    """The recipe of a method in the catalogue."""
+    require_choice("a recipe's name", name := catalogue.method_name(name), catalogue.CATALOGUE)
+    home = importlib.import_module(catalogue.CATALOGUE[name].home)
+    return getattr(home, catalogue.recipe_name(name))
+
+
+def build(name: str, /, **settings: Any) -> Algorithm:
+    """The algorithm of a method's name and settings."""
+    return find(name)(**catalogue.checked_settings(catalogue.method_name(name), settings))
+
+
+RECIPES = {name: find(name) for name in catalogue.CATALOGUE}
