@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.loop import run, run_with_losses
 from jaxbss.dsp.transform import istft, stft
+from jaxbss.linalg.arrays import namespace
 from jaxbss.planning.frames import Frame
 
 Progress = Callable[[float], None]
@@ -52,5 +53,5 @@ apply = jax.jit(apply_in_chunks, static_argnames=("frame", "n_iter", "with_losse
 
 def span(x: Float[Array, "channels samples"]) -> Float[Array, " samples"]:
     """1 up to the last sound and 0 in the zeros after it, which may be padding."""
-    index = jnp.arange(x.shape[-1], dtype=jnp.int32)
-    return (index <= jnp.where((x != 0).any(0), index, 0).max()).astype(x.dtype)
+    index = namespace(x).arange(x.shape[-1], dtype=jnp.int32)
+    return (index <= namespace(x).where((x != 0).any(0), index, 0).max()).astype(x.dtype)

@@ -1,13 +1,15 @@
 """The short-time Fourier transform and its exact inverse."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from jaxbss.linalg.arrays import cuts, jit_unless_numpy, namespace
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.frames import count_frames
 from jaxbss.planning.options import require_count, require_frame
@@ -36,7 +38,7 @@ def stft(
         raise ValueError(f"expected real samples (..., samples), but got {x.dtype} {x.shape}")
     if x.ndim > 1 and x.shape[-1] < min(x.shape[-2], hop_length):
         raise ValueError(f"expected (channels, samples), but got {x.shape}: transpose it")
-    return _analyse(x if x.dtype == jnp.float64 else x.astype(jnp.float32), n_fft, hop_length)
+    return analyse(x if x.dtype == jnp.float64 else x.astype(jnp.float32), n_fft, hop_length)
 
 
 def istft(
@@ -75,7 +77,7 @@ def istft(
             f"{X.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
             f"{length}: give the hop_length that stft had, and the axes (..., bins, frames)"
         )
-    return _synthesise(X, n_fft, hop_length, length)
+    return synthesise(X, n_fft, hop_length, length)
 
 
 def _checked_hop(n_fft: int, hop_length: int | None) -> int:
@@ -85,30 +87,54 @@ def _checked_hop(n_fft: int, hop_length: int | None) -> int:
     return hop_length
 
 
+@jit_unless_numpy("n_fft", "hop_length")
+def analyse(
+    x: Float[Any, "*batch samples"], n_fft: int, hop_length: int
+) -> Complex[Any, "*batch bins frames"]:
+    """`stft` without its checks. NumPy arrays stay so, and compile nothing."""
+    n_frames = count_frames(x.shape[-1], n_fft, hop_length)
+    padded = pad_last(x, n_fft - hop_length, n_frames * hop_length - x.shape[-1])
+    return spectra_at(padded, np.arange(n_frames, dtype=np.int32) * hop_length, n_fft)
+
+
+def spectra_at(
+    x: Float[Any, "*batch samples"], starts: Int[Any, " frames"], n_fft: int
+) -> Complex[Any, "*batch bins frames"]:
+    """The spectra of the frames that begin at `starts`."""
+    frames = _windowed(cuts(x, starts, n_fft), _hann(n_fft))
+    return namespace(frames).fft.rfft(frames).swapaxes(-1, -2)
+
+
+@jit_unless_numpy("n_fft", "hop_length", "length")
+def synthesise(
+    X: Complex[Any, "*batch bins frames"], n_fft: int, hop_length: int, length: int
+) -> Float[Any, "*batch samples"]:
+    """`istft` without its checks. NumPy arrays stay so, and compile nothing."""
+    window, phase = _hann(n_fft), np.arange(n_fft) % hop_length
+    dual = window / np.bincount(phase, window**2)[phase]
+    frames = _windowed(namespace(X).fft.irfft(X.swapaxes(-1, -2), n_fft), dual)
+    signal, start = _overlap_add(frames, hop_length), n_fft - hop_length
+    return pad_last(signal, -start, start + length - signal.shape[-1])
+
+
+def _overlap_add(frames: Float[Any, "*batch frames n_fft"], hop: int) -> Float[Any, "*batch n"]:
+    *batch, n_frames, n_fft = frames.shape
+    n_hops = -(-n_fft // hop)
+    if namespace(frames) is jnp:
+        # It is the transpose of cutting into frames.
+        signal = jax.ShapeDtypeStruct((*batch, (n_frames + n_hops) * hop), frames.dtype)
+        cut = partial(cuts, starts=np.arange(n_frames, dtype=np.int32) * hop, length=n_fft)
+        return jax.linear_transpose(cut, signal)(frames)[0]
+    hops = np.zeros((*batch, n_frames + n_hops, hop), frames.dtype)
+    for k in range(n_hops):
+        part = frames[..., k * hop : (k + 1) * hop]
+        hops[..., k : k + n_frames, : part.shape[-1]] += part
+    return hops.reshape(*batch, -1)
+
+
 def _hann(n_fft: int) -> np.ndarray:
     return np.sin(np.pi * np.arange(n_fft) / n_fft) ** 2
 
 
-def _windowed_frames(x: Array, window: np.ndarray, hop_length: int, n_frames: int) -> Array:
-    n_fft = len(window)
-    padded = pad_last(x, n_fft - hop_length, n_frames * hop_length - x.shape[-1])
-    starts = jnp.arange(n_frames, dtype=jnp.int32) * hop_length
-    frames = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(padded, at, n_fft, -1), 0, -2)(starts)
-    return frames * jnp.broadcast_to(jnp.asarray(window, x.dtype), frames.shape)
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def _analyse(x: Array, n_fft: int, hop_length: int) -> Array:
-    n_frames = count_frames(x.shape[-1], n_fft, hop_length)
-    return jnp.fft.rfft(_windowed_frames(x, _hann(n_fft), hop_length, n_frames)).swapaxes(-1, -2)
-
-
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _synthesise(X: Array, n_fft: int, hop_length: int, length: int) -> Array:
-    window, phase = _hann(n_fft), np.arange(n_fft) % hop_length
-    dual = window / np.bincount(phase, window**2)[phase]
-    frames = jnp.fft.irfft(X.swapaxes(-1, -2), n_fft)
-    # Overlap-add is the transpose of cutting into frames.
-    cut = partial(_windowed_frames, window=dual, hop_length=hop_length, n_frames=X.shape[-1])
-    signal = jax.ShapeDtypeStruct((*X.shape[:-2], length), frames.dtype)
-    return jax.linear_transpose(cut, signal)(frames)[0]
+def _windowed(frames: Any, window: np.ndarray) -> Any:
+    return frames * window.astype(frames.dtype).reshape(*[1] * (frames.ndim - 1), -1)

@@ -1,19 +1,20 @@
 """The linear assignment problem: pair rows with columns for the greatest total."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxbss.linalg.arrays import jit_unless_numpy, namespace, stop_gradient
 from jaxbss.linalg.iteration import iterate
 
 _MAX_ENUMERATED = 4
 
 
-@jax.jit
+@jit_unless_numpy()
 def best_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
     """Give row `i` the column `order[i]`, so that the scores add up to the most.
 
@@ -21,10 +22,10 @@ def best_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
     """
     if scores.ndim < 2 or scores.shape[-1] != scores.shape[-2]:
         raise ValueError(f"expected scores of shape (..., n, n), got {scores.shape}")
-    scores = _finite(jax.lax.stop_gradient(scores))
+    scores = _finite(stop_gradient(scores))
     if scores.shape[-1] <= _MAX_ENUMERATED:
         return _by_enumeration(scores)
-    return jnp.vectorize(_by_hungarian_method, signature="(n,n)->(n)")(scores)
+    return namespace(scores).asarray(_by_hungarian_method_each(scores))
 
 
 def good_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
@@ -49,17 +50,18 @@ def good_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
 
 def _finite(scores: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Replace an infinity by just enough to outweigh the rest, which then still count."""
-    finite = jnp.where(jnp.isfinite(scores), scores, 0.0)
-    largest = jnp.abs(finite).max(axis=(-2, -1), keepdims=True)
-    enough = 2 * scores.shape[-1] * jnp.where(largest > 0, largest, 1)
-    return jnp.where(jnp.isinf(scores), jnp.sign(scores) * enough, finite)
+    xp = namespace(scores)
+    finite = xp.where(xp.isfinite(scores), scores, 0.0)
+    largest = xp.abs(finite).max(axis=(-2, -1), keepdims=True)
+    enough = 2 * scores.shape[-1] * xp.where(largest > 0, largest, 1)
+    return xp.where(xp.isinf(scores), xp.sign(scores) * enough, finite)
 
 
 def _by_enumeration(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
     n = scores.shape[-1]
     orders = np.array(list(itertools.permutations(range(n))), np.int32)  # the identity is first
-    totals = sum(scores[..., row, orders[:, row]] for row in range(n))
-    return jnp.asarray(orders)[jnp.argmax(totals, axis=-1)]
+    totals: Any = sum(scores[..., row, orders[:, row]] for row in range(n))
+    return namespace(scores).asarray(orders)[totals.argmax(-1)]
 
 
 class _Matching(NamedTuple):
@@ -87,6 +89,9 @@ def _by_hungarian_method(scores: Float[Array, "n n"]) -> Int32[Array, " n"]:
     order = jnp.argsort(matching.owner[:n]).astype(jnp.int32)
     gain = (scores[rows, order] - jnp.diagonal(scores)).sum()
     return jnp.where(gain > 0, order, rows)
+
+
+_by_hungarian_method_each = jax.jit(jnp.vectorize(_by_hungarian_method, signature="(n,n)->(n)"))
 
 
 def _add_row(matching: _Matching, row: Int32[Array, ""], cost: Float[Array, "n n+1"]) -> _Matching:

@@ -1,12 +1,16 @@
 """Every floor of the library, scaled to the floating-point type, and exact products."""
 
+import operator
 from collections.abc import Iterable
 from functools import partial, reduce
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
+
+from jaxbss.linalg.arrays import namespace, stop_gradient
 
 T = TypeVar("T")
 
@@ -49,7 +53,9 @@ def with_sum(parts: Inexact[Array, "parts *a"], whole: Inexact[Array, "*a"]) -> 
 
 def unit(vectors: Float[Array, "*a n"]) -> Float[Array, "*a n"]:
     """Vectors scaled to length 1; zero stays zero."""
-    return vectors * jax.lax.rsqrt((vectors**2).sum(-1, keepdims=True) + tiny(vectors))
+    return vectors * (
+        1 / namespace(vectors).sqrt((vectors**2).sum(-1, keepdims=True) + tiny(vectors))
+    )
 
 
 def abs2(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
@@ -59,13 +65,14 @@ def abs2(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
 
 def magnitude(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
     """|z|, with a finite derivative at zero."""
-    return jnp.sqrt(abs2(z) + tiny(z))
+    return namespace(z).sqrt(abs2(z) + tiny(z))
 
 
 def peak(z: Inexact[Array, "*a"]) -> Float[Array, ""]:
     """A scale to divide by before squaring; 1 for silence. Callers' results do not depend on it."""
-    largest = jnp.maximum(abs(z.real), abs(z.imag)).max()
-    return jax.lax.stop_gradient(jnp.where(largest > jnp.finfo(z.dtype).tiny, largest, 1))
+    xp = namespace(z)
+    largest = (xp.maximum(abs(z.real), abs(z.imag)) if xp.iscomplexobj(z) else abs(z)).max()
+    return stop_gradient(xp.where(largest > jnp.finfo(z.dtype).tiny, largest, 1))
 
 
 def sounding(X: Inexact[Array, "channels bins frames"]) -> Float[Array, " frames"]:
@@ -76,6 +83,8 @@ def sounding(X: Inexact[Array, "channels bins frames"]) -> Float[Array, " frames
 
 def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
     """One bad value silences its whole mixture: traced code has no way to refuse it."""
+    if namespace(z) is np:
+        return z if np.isfinite(z).all() else np.zeros_like(z)
     return jnp.where(jnp.isfinite((z.real * 0 + z.imag * 0).sum()), z, 0)
 
 
@@ -102,15 +111,20 @@ once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
 
 def pad_last(x: Array, before: int, after: int) -> Array:
     """Pad the last axis; a negative amount crops."""
+    if namespace(x) is np:
+        padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(max(before, 0), max(after, 0))])
+        return padded[..., max(-before, 0) : padded.shape[-1] - max(-after, 0)]
     widths = [(0, 0, 0)] * (x.ndim - 1) + [(before, after, 0)]
     return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
 
 
 def total(terms: Iterable[Array]) -> Array:
     """A sum over a short axis, written out so that it fuses with what makes the terms."""
-    return reduce(jnp.add, terms)
+    return reduce(operator.add, terms)
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
     """`jnp.einsum` at full precision, which accelerators do not give by default."""
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxbss.linalg.arrays import as_complex
 from jaxbss.linalg.numerics import abs2, once, total
 
 
@@ -49,13 +50,13 @@ def apply(
     filters: Complex[Array, "*outputs channels bins"], X: Complex[Array, "channels bins frames"]
 ) -> Complex[Array, "*outputs bins frames"]:
     """Filter every frame of a spectrogram."""
-    outputs = tuple(range(filters.ndim - 2))
-    return total(filters[..., m, :, None] * jnp.expand_dims(x, outputs) for m, x in enumerate(X))
+    outputs = (None,) * (filters.ndim - 2)
+    return total(filters[..., m, :, None] * x[outputs] for m, x in enumerate(X))
 
 
 def scaled(z: Complex[Array, "*a"], factor: Float[Array, "*#a"]) -> Complex[Array, "*a"]:
     """z times a real factor. Use it with a reciprocal: complex division is very slow."""
-    return jax.lax.complex(z.real * factor, z.imag * factor)
+    return as_complex(z.real * factor, z.imag * factor)
 
 
 @jax.custom_jvp

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbss
+from jaxbss.dsp.transform import analyse, synthesise
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -47,3 +48,15 @@ def test_padding_only_appends_silent_frames():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("n_fft", "hop"), [(64, 16), (50, 21)])
+def test_numpy_arrays_take_the_same_transform_and_stay_numpy(n_fft, hop):
+    x = np.random.default_rng(0).standard_normal((2, 333), np.float32)
+    X = analyse(x, n_fft, hop)
+    assert type(X) is np.ndarray and X.dtype == np.complex64
+    np.testing.assert_allclose(X, jaxbss.stft(x, n_fft, hop), atol=1e-5)
+    X = X * np.random.default_rng(1).standard_normal(X.shape, np.float32)
+    y = synthesise(X, n_fft, hop, 340)
+    assert type(y) is np.ndarray and y.dtype == np.float32
+    np.testing.assert_allclose(y, jaxbss.istft(X, n_fft, hop, 340), atol=1e-5)

@@ -1,0 +1,63 @@
+"""One-pass code is written once, for JAX's arrays and NumPy's alike.
+
+A stage that passes over a recording once takes a hundred times longer to compile than to run, and
+would compile again for every length. Given NumPy arrays, such a stage therefore runs as it stands.
+Given JAX's, as under `jit`, `vmap` or `grad`, the same lines are traced.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, else `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def jit_unless_numpy(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these static arguments, which a call with only NumPy arrays goes around."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @wraps(function)
+        def call(*arguments: Any, **options: Any) -> T:
+            on_host = namespace(*jax.tree.leaves((arguments, options))) is np
+            return (function if on_host else compiled)(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def stop_gradient(array: T) -> T:
+    return array if namespace(array) is np else jax.lax.stop_gradient(array)
+
+
+def argmax(values: Any, axis: int = 0) -> Any:
+    """In 32 bits, which is all that accelerators have."""
+    if namespace(values) is np:
+        return values.argmax(axis).astype(np.int32)
+    return jax.lax.argmax(values, axis, jnp.int32)
+
+
+def as_complex(real: Any, imag: Any) -> Any:
+    if namespace(real, imag) is jnp:
+        return jax.lax.complex(real, imag)
+    z = np.empty(real.shape, np.result_type(real, 1j))
+    z.real, z.imag = real, imag
+    return z
+
+
+def cuts(x: Any, starts: Sequence[int] | Any, length: int) -> Any:
+    """The stretches of the last axis that begin at `starts`: (..., starts, length)."""
+    if namespace(x, starts) is np:
+        return np.lib.stride_tricks.sliding_window_view(x, length, -1)[..., starts, :]
+    return jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, length, -1), 0, -2)(starts)
