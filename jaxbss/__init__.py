@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxbss.dsp.transform import stft as stft
     from jaxbss.files.demo import demo_recording as demo_recording
     from jaxbss.observation import Observation as Observation
+    from jaxbss.planning.notes import Note as Note
     from jaxbss.planning.notes import SeparationWarning as SeparationWarning
     from jaxbss.separation.batch import map_mixtures as map_mixtures
     from jaxbss.separation.batch import separate_batch as separate_batch
@@ -55,7 +56,7 @@ _NAMES = {
     "algorithm.loop": ("run", "run_with_losses"),
     "source.model": ("SourceModel",),
     "observation": ("Observation",),
-    "planning.notes": ("SeparationWarning",),
+    "planning.notes": ("Note", "SeparationWarning"),
     "files.demo": ("demo_recording",),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

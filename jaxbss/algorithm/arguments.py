@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbss.linalg.numerics import zero_unless_finite
+from jaxbss.planning.checks import require_finite, require_rows_first
 from jaxbss.planning.options import require_channels
 from jaxbss.spatial.whitening import Spectrogram
 
@@ -19,22 +20,19 @@ def checked_spectrogram(X: Spectrogram) -> Spectrogram:
         )
     if X.ndim == 2:
         require_channels(1)
-    if X.ndim != 3 or 0 in X.shape or len(X) > max(min(X.shape[1:]), 8):
+    if X.ndim != 3 or 0 in X.shape:
         raise ValueError(
-            f"expected (channels, bins, frames), but got {X.shape}: "
-            "transpose it, or use jax.vmap for a batch"
+            f"expected (channels, bins, frames), but got {X.shape}: use jax.vmap for a batch"
         )
+    require_rows_first(X.shape, "(channels, bins, frames)")
     require_channels(len(X))
     return zero_unless_finite(X)
 
 
 def require_finite_spectrogram(X: Spectrogram) -> None:
     """Values can be refused only where they are concrete."""
-    if not isinstance(X, jax.core.Tracer) and not np.isfinite(X).all():
-        raise ValueError(
-            "the spectrogram has a NaN or infinite value: repair the recording, for example "
-            "with numpy.nan_to_num"
-        )
+    if not isinstance(X, jax.core.Tracer):
+        require_finite(np.asarray(X), column="frame")
 
 
 def require_key(key: Any) -> None:

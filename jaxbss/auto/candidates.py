@@ -8,6 +8,7 @@ from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.recipes import ilrma, mnmf
 from jaxbss.planning import plan as planning
 from jaxbss.planning.checks import require_waveform
+from jaxbss.planning.options import Options
 
 BASES = 24
 
@@ -41,8 +42,8 @@ def candidate(
         (2, 2)
     """
     require_waveform(x)
-    options = {"n_fft": n_fft, "hop_length": hop_length, "n_sources": n_sources, "n_iter": n_iter}
+    options = Options("auto", n_sources, n_iter, n_fft, hop_length, ref_mic=None)
     # The rate only sets default frames, and the frame is given.
-    plan = planning.plan(len(x), x.shape[1], 16_000, ref_mic=None, **options)
+    plan = planning.plan(len(x), x.shape[1], 16_000, options)
     algo, mics = candidate_method(len(x), plan.n_sources, None), jnp.arange(len(x), dtype=jnp.int32)
     return waveform.apply(algo, x, key, mics, plan.frames[0], plan.n_iter, False).images

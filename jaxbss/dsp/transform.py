@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.linalg.arrays import cuts, jit_unless_numpy, namespace
 from jaxbss.linalg.numerics import pad_last
+from jaxbss.planning.checks import require_rows_first
 from jaxbss.planning.frames import count_frames
 from jaxbss.planning.options import require_count, require_frame
 
@@ -36,8 +37,8 @@ def stft(
     x = jnp.asarray(x)
     if x.ndim == 0 or x.shape[-1] == 0 or jnp.iscomplexobj(x):
         raise ValueError(f"expected real samples (..., samples), but got {x.dtype} {x.shape}")
-    if x.ndim > 1 and x.shape[-1] < min(x.shape[-2], hop_length):
-        raise ValueError(f"expected (channels, samples), but got {x.shape}: transpose it")
+    if x.ndim > 1 and x.shape[-1] < hop_length:
+        require_rows_first(x.shape[-2:])
     return analyse(x if x.dtype == jnp.float64 else x.astype(jnp.float32), n_fft, hop_length)
 
 

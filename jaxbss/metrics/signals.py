@@ -6,6 +6,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxbss.planning.checks import require_finite, require_rows_first
+
 
 def checked_pair(
     references: ArrayLike, estimates: ArrayLike
@@ -51,18 +53,17 @@ def _checked(signals: ArrayLike, role: str) -> Float[Array, "rows samples"]:
             f"expected {role}s of shape (sources, samples), got {signals.shape}: "
             "give a single source as x[None]"
         )
-    if signals.ndim != 2 or not 0 < signals.shape[0] <= signals.shape[1]:
+    if signals.ndim != 2 or 0 in signals.shape:
         raise ValueError(
             f"expected {role}s of shape (sources, samples), got {signals.shape}: "
-            "transpose (samples, sources), and use jax.vmap for a batch"
+            "use jax.vmap for a batch"
         )
+    require_rows_first(signals.shape, f"{role}s of shape (sources, samples)")
     if jnp.iscomplexobj(signals):
         raise ValueError(f"expected real waveforms as {role}s, got {signals.dtype}: apply istft")
     if not isinstance(signals, jax.core.Tracer):
+        require_finite(np.asarray(signals), role)
         for row, samples in enumerate(np.asarray(signals)):
-            if not np.isfinite(samples).all():
-                first = np.argmin(np.isfinite(samples))
-                raise ValueError(f"{role} {row} has a NaN or infinite value at sample {first}")
             if not samples.any():
                 raise ValueError(f"{role} {row} is silent, so it has no score: leave it out")
     return signals.astype(jnp.promote_types(signals.dtype, jnp.float32))

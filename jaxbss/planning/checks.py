@@ -1,13 +1,14 @@
 """Checks of a recording's shape and values, which need only NumPy."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Inexact
 
-from jaxbss.planning.notes import SeparationWarning
+from jaxbss.planning.limits import MAX_CHANNELS
 from jaxbss.planning.options import require_channels
+
+FEW_ROWS = 8  # so many are never taken for samples
 
 
 def require_waveform(x: Any) -> None:
@@ -23,22 +24,32 @@ def require_waveform(x: Any) -> None:
             f"expected (channels, samples), but got {x.shape}: "
             "for several recordings use jaxbss.separate_batch or jax.vmap"
         )
-    if x.shape[0] > max(x.shape[1], 8) and x.shape[1] > 0:
-        if x.shape[1] == 1:
-            require_channels(1)
-        raise ValueError(f"expected (channels, samples), but got {x.shape}: transpose it, as x.T")
+    if x.shape[1] == 1 and x.shape[0] > FEW_ROWS:
+        require_channels(1)
+    require_rows_first(x.shape)
 
 
-def require_finite(x: Float[np.ndarray, "channels samples"]) -> None:
-    bad = ~np.isfinite(x)
-    if bad.any():
-        sample = int(bad.any(0).argmax())
-        channel = int(bad[:, sample].argmax())
+def require_rows_first(shape: tuple[int, ...], axes: str = "(channels, samples)") -> None:
+    """Refuse what looks transposed. Rows that could be channels must be the longest axis for it."""
+    rows, *others = shape
+    if rows > FEW_ROWS and 0 < (min if rows > MAX_CHANNELS else max)(others) < rows:
+        raise ValueError(f"expected {axes}, but got {shape}: transpose it, as x.T")
+
+
+def require_finite(
+    x: Inexact[np.ndarray, "rows ... columns"],
+    row: str = "channel",
+    column: str = "sample",
+    *,
+    start: int = 0,
+    sample_rate: float | None = None,
+) -> None:
+    """Name the earliest NaN or infinity. `x` may be the part from `start` of something longer."""
+    finite = np.isfinite(x)
+    if not finite.all():
+        at, *place = np.unravel_index(np.moveaxis(finite, -1, 0).argmin(), np.roll(x.shape, 1))
+        time = f" ({(start + at) / sample_rate:.3f} s)" if sample_rate else ""
         raise ValueError(
-            f"sample {sample} of channel {channel} is {x[channel, sample]} "
-            f"({bad.sum()} such in all): repair them, for example with numpy.nan_to_num"
+            f"{column} {start + at}{time} of {row} {place[0]} is {x[*place, at]}: cut out or "
+            "repair every NaN or infinite value, for example with numpy.nan_to_num"
         )
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, SeparationWarning, stacklevel=4)

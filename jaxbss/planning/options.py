@@ -1,11 +1,35 @@
-"""Checks of options, which need neither JAX nor NumPy."""
+"""The options of a separation and their checks, which need neither JAX nor NumPy."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from jaxbss.planning import limits
+
+
+class Options(NamedTuple):
+    """The keywords of `jaxbss.separate`, as given. `plan` checks them and fills in defaults."""
+
+    method: Any = "auto"
+    n_sources: int | None = None
+    n_iter: int | None = None
+    n_fft: int | None = None
+    hop_length: int | None = None
+    n_basis: int | None = None
+    ref_mic: int | Literal["best"] | None = 0
+    seed: Any = 0
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Options":
+        if unknown := sorted(keywords.keys() - cls._fields):
+            raise TypeError(f"no option {unknown[0]!r}: the options are {', '.join(cls._fields)}")
+        return cls(**keywords)
+
+    @property
+    def at_one_mic(self) -> bool:
+        """Whether `ref_mic` is a number. If not, sources are needed at every microphone."""
+        return self.ref_mic is not None and not isinstance(self.ref_mic, str)
 
 
 def require_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:

@@ -12,6 +12,7 @@ from jaxbss.planning.frames import (
     padded_length,
 )
 from jaxbss.planning.options import (
+    Options,
     require_channels,
     require_choice,
     require_count,
@@ -34,21 +35,9 @@ class Plan(NamedTuple):
     memory: int  # an estimate of the working memory, in bytes
 
 
-def plan(
-    n_channels: int,
-    n_samples: int,
-    sample_rate: float,
-    *,
-    method: Any = "auto",
-    n_sources: int | None = None,
-    n_iter: int | None = None,
-    n_fft: int | None = None,
-    hop_length: int | None = None,
-    n_basis: int | None = None,
-    ref_mic: int | None = 0,
-    seed: Any = 0,
-) -> Plan:
+def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) -> Plan:
     """Check `separate`'s options and fill in their defaults, or raise `ValueError`."""
+    method, n_sources, n_iter, n_fft, hop_length, n_basis, ref_mic, seed = options
     require_channels(n_channels)
     if not isinstance(sample_rate, Real) or not 0 < float(sample_rate) <= limits.MAX_SAMPLE_RATE:
         raise ValueError(
@@ -66,8 +55,10 @@ def plan(
             raise ValueError("n_basis is for NMF methods, and auxiva has no bases: leave it out")
         if not isinstance(method, str):
             raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
-    if ref_mic is not None:
+    if options.at_one_mic:
         require_count("ref_mic", ref_mic, least=0, most=n_channels - 1)
+    elif ref_mic not in (None, "best"):
+        raise ValueError(f'ref_mic must be a whole number, "best" or None, but got {ref_mic!r}')
     if str(getattr(seed, "dtype", "")).startswith("key"):
         raise ValueError("seed must be a whole number, not a JAX key: write seed=0")
     if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
@@ -85,7 +76,7 @@ def plan(
             f"the recording has {n_samples} samples, and the shortest usable length is one "
             f"frame: {shortest} samples ({shortest / sample_rate:.3g} s)"
         )
-    n_outputs = n_sources * (n_channels if ref_mic is None else 1)
+    n_outputs = n_sources * (1 if options.at_one_mic else n_channels)
     memory = max(
         _memory(name, n_channels, n_sources, n_outputs, n_basis, n_samples, frame)
         for frame in frames

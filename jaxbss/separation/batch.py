@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.algorithm.core import Algorithm
-from jaxbss.planning.options import require_count
+from jaxbss.planning.notes import warn_of
+from jaxbss.planning.options import Options, require_count
 from jaxbss.planning.plan import Plan
-from jaxbss.separation.screening import Job, screen
+from jaxbss.separation.screening import Screened, screen
 from jaxbss.separation.whole import execute
 
 MOST_PER_DEVICE = 64
@@ -49,14 +50,14 @@ def separate_batch(
         999
     """
     require_count("memory_budget", memory_budget)
-    devices = tuple(jax.local_devices())
+    devices, chosen = tuple(jax.local_devices()), Options.of(options)
     results: dict[int, Array] = {}
-    jobs = (_screen(index, x, sample_rate, options) for index, x in enumerate(recordings))
+    jobs = (_screen(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
     for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
         images = _separate_group(list(group.values()), sample_rate, devices)
-        results |= {
-            index: job.restore(y) for (index, job), y in zip(group.items(), images, strict=False)
-        }
+        for (index, job), y in zip(group.items(), images, strict=False):
+            results[index], _ = job.restore(y)
+            warn_of(job.notes, f"recording {index}: ")
     return [results[index] for index in range(len(results))]
 
 
@@ -76,25 +77,27 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.vmap(function)(*stacked)
 
 
-def _screen(index: int, x: ArrayLike, sample_rate: float, options: dict[str, Any]) -> Job:
+def _screen(index: int, x: ArrayLike, sample_rate: float, options: Options) -> Screened:
     if isinstance(x, jax.core.Tracer):
         raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
     try:
-        return screen(x, sample_rate, options, label=f"recording {index}: ")
+        return screen(x, sample_rate, options, in_batch=True)
     except ValueError as error:
         raise ValueError(f"recording {index}: {error}") from None
 
 
-def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Job) -> int:
+def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Screened) -> int:
     """On a CPU, a device takes one recording at a time, which is both fastest and smallest."""
     fitting = min(max(memory_budget // job.plan.memory, 1), MOST_PER_DEVICE)
     per_device = 1 << (fitting.bit_length() - 1)
     return len(devices) * (1 if devices[0].platform == "cpu" else per_device)
 
 
-def _groups(jobs: Iterable[Job], size: Callable[[Job], int]) -> Iterator[dict[int, Job]]:
-    """Jobs that can share a program, by index, as soon as there are enough of them."""
-    waiting: dict[Any, dict[int, Job]] = defaultdict(dict)
+def _groups(
+    jobs: Iterable[Screened], size: Callable[[Screened], int]
+) -> Iterator[dict[int, Screened]]:
+    """Recordings that can share a program, by index, as soon as there are enough of them."""
+    waiting: dict[Any, dict[int, Screened]] = defaultdict(dict)
     for index, job in enumerate(jobs):
         kind = (job.plan, np.shape(job.x), np.result_type(job.x))
         waiting[kind][index] = job
@@ -103,7 +106,9 @@ def _groups(jobs: Iterable[Job], size: Callable[[Job], int]) -> Iterator[dict[in
     yield from waiting.values()
 
 
-def _separate_group(jobs: list[Job], sample_rate: float, devices: tuple[Any, ...]) -> Iterable[Any]:
+def _separate_group(
+    jobs: list[Screened], sample_rate: float, devices: tuple[Any, ...]
+) -> Iterable[Any]:
     first = jobs[0]
     if len(jobs) == 1:
         return [execute(first.x, first.mics, first.seed, first.method, first.plan, sample_rate)[0]]

@@ -1,7 +1,7 @@
 """From a recording to its sources."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxbss.algorithm.recipes import RECIPES
 from jaxbss.algorithm.waveform import Progress
 from jaxbss.auto import procedure
 from jaxbss.linalg.numerics import peak, zero_unless_finite
+from jaxbss.planning.notes import Note, warn_of
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
 from jaxbss.separation.screening import screen
 
@@ -23,7 +25,15 @@ WORK_PER_CHUNK = 10**10
 OFFSET_SHARE = 1e-3  # of a channel's power: a smaller DC offset does no harm
 
 
-class Separation(NamedTuple):
+class _Fields(NamedTuple):
+    sources: Float[Array, "sources *microphones samples"]
+    plan: Plan
+    weights: Float[Array, " frames"]
+    losses: Float[Array, " n_iter"] | None
+    ref_mic: Int[ArrayLike, "*sources"] | None
+
+
+class Separation(_Fields):
     """The result of `separate_with_details`.
 
     Attributes:
@@ -32,7 +42,10 @@ class Separation(NamedTuple):
             (n_fft, hop_length) pairs that were run. It is static, so the result can leave `jit`.
         weights: each frame's share in the result, (len(plan.frames),).
         losses: the objective after each iteration at the frame of most weight, or None.
-        ref_mic: the channel that the sources are heard at; None for all.
+        ref_mic: the channel that the sources are heard at; None for all. With "best", one
+            channel for each source, (sources,).
+        notes: a `Note` for each warning. They are no item of the tuple, so they stay behind when
+            it passes through `jit` or `jax.tree.map`.
 
     Example:
         >>> x = jaxbss.demo_recording().mixture
@@ -40,11 +53,7 @@ class Separation(NamedTuple):
         'auxiva: 2 sources, frame 4096, hop 1024, 100 iterations'
     """
 
-    sources: Float[Array, "sources *microphones samples"]
-    plan: Plan
-    weights: Float[Array, " frames"]
-    losses: Float[Array, " n_iter"] | None
-    ref_mic: Int[ArrayLike, ""] | None
+    notes: tuple[Note, ...] = ()
 
     def describe(self) -> str:
         """What was chosen, in one line."""
@@ -60,6 +69,11 @@ class Separation(NamedTuple):
 jax.tree_util.register_static(Plan)
 
 
+def noted(result: Separation, notes: tuple[Note, ...]) -> Separation:
+    result.notes = notes
+    return result
+
+
 def separate(
     x: Float[ArrayLike, "channels samples"],
     sample_rate: float,
@@ -70,7 +84,7 @@ def separate(
     n_fft: int | None = None,
     hop_length: int | None = None,
     n_basis: int | None = None,
-    ref_mic: int | None = 0,
+    ref_mic: int | Literal["best"] | None = 0,
     seed: Int[ArrayLike, ""] = 0,
 ) -> Float[Array, "sources *microphones samples"]:
     """Separate a recording into its sources. Works under `jit`, `vmap` and `grad`.
@@ -85,7 +99,8 @@ def separate(
             256 ms: 128 ms with more sources than channels, and less for a short clip.
         hop_length: by default, a quarter of the frame.
         n_basis: the number of NMF bases per source.
-        ref_mic: the channel that the sources are heard at, or None for every channel.
+        ref_mic: the channel that the sources are heard at; "best" for each source at the
+            channel where it comes out cleanest; or None for every channel.
         seed: of the random start.
 
     Returns:
@@ -101,18 +116,10 @@ def separate(
         >>> np.allclose(y.sum(0), x[0], atol=1e-4)
         True
     """
-    return separate_with_details(
-        x,
-        sample_rate,
-        method=method,
-        n_sources=n_sources,
-        n_iter=n_iter,
-        n_fft=n_fft,
-        hop_length=hop_length,
-        n_basis=n_basis,
-        ref_mic=ref_mic,
-        seed=seed,
-    ).sources
+    options = Options(method, n_sources, n_iter, n_fft, hop_length, n_basis, ref_mic, seed)
+    result = separate_whole(x, sample_rate, options)
+    warn_of(result.notes)
+    return result.sources
 
 
 def separate_with_details(
@@ -137,11 +144,25 @@ def separate_with_details(
         >>> jaxbss.separate_with_details(x, 16_000, method="auxiva").plan.frames
         (Frame(n_fft=4096, hop_length=1024),)
     """
+    result = separate_whole(x, sample_rate, Options.of(options), with_losses, progress)
+    warn_of(result.notes)
+    return result
+
+
+def separate_whole(
+    x: Float[ArrayLike, "channels samples"],
+    sample_rate: float,
+    options: Options,
+    with_losses: bool = False,
+    progress: Progress | None = None,
+) -> Separation:
+    """`separate_with_details`, with no warnings."""
     job = screen(x, sample_rate, options)
     images, weights, losses = execute(
         job.x, job.mics, job.seed, job.method, job.plan, sample_rate, with_losses, progress
     )
-    return Separation(job.restore(images), job.plan, weights, losses, job.ref_mic)
+    sources, ref_mic = job.restore(images)
+    return noted(Separation(sources, job.plan, weights, losses, ref_mic), job.notes)
 
 
 def execute(

@@ -31,7 +31,7 @@ def test_gradient_under_jit_and_vmap():
     ("references", "estimates", "message"),
     [
         (TONES * [[1], [0]], LEAKY, "reference 1 is silent"),
-        (TONES, LEAKY * [[np.nan], [1]], "estimate 0 has a NaN"),
+        (TONES, LEAKY * [[np.nan], [1]], "sample 0 of estimate 0 is nan"),
         (TONES, LEAKY[:, :90], "100 samples and the estimates have 90"),
         (TONES, LEAKY[:1], "2 references and 1 estimates"),
         (TONES.T, LEAKY.T, "transpose"),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbss
+from jaxbss.planning.options import Options
 from jaxbss.separation import batch
 from jaxbss.separation.screening import screen
 from tests.mixtures import assert_close, noise_bursts
@@ -42,7 +43,10 @@ def test_the_way_of_an_accelerator_gives_the_same(monkeypatch):
 
 
 def test_groups_fill_the_memory_budget_of_each_device():
-    job, devices = screen(noise_bursts(), 16_000, OPTIONS), (SimpleNamespace(platform="gpu"),) * 2
+    job, devices = (
+        screen(noise_bursts(), 16_000, Options(**OPTIONS)),
+        (SimpleNamespace(platform="gpu"),) * 2,
+    )
     sizes = [batch._group_size(devices, int(n * job.plan.memory), job) for n in (0.5, 1, 5, 1000)]
     assert sizes == [2, 2, 8, 128]
 

@@ -10,7 +10,9 @@ from scipy.signal import fftconvolve, resample_poly
 
 import jaxbss
 from jaxbss.planning.frames import padded_length
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import METHODS, plan
+from jaxbss.planning.sources import InMemory
 from jaxbss.separation.long import block_length, separate_blocks
 
 RATE = 4000
@@ -46,8 +48,9 @@ def scene(*script, delays=HERE, n_channels=2, seed=0):
     return np.where(abs(images) < 1e-12, 0, images).astype(np.float32)
 
 
-def blocks_of(x, **options):
-    return separate_blocks(lambda a, b: x[:, a:b].copy(), x.shape[1], RATE, **CHEAP | options)
+def blocks_of(x, progress=None, **options):
+    chosen = Options(**CHEAP | options)
+    return separate_blocks(InMemory(x, RATE), chosen, progress=progress)
 
 
 def separated(x, **options):
@@ -116,16 +119,18 @@ def test_a_dropout_keeps_the_order_and_gives_no_warning(channel, start, stop):
 
 def test_a_channel_dead_throughout_is_reported_once_and_replaced():
     images = scene(("ab", 60))
-    with pytest.warns(jaxbss.SeparationWarning, match="channel 1 is the reference") as caught:
-        sources = separated(np.pad(images.sum(0), ((1, 0), (0, 0))), n_sources=2)
-    assert len(caught) == 1
+    blocks = list(blocks_of(np.pad(images.sum(0), ((1, 0), (0, 0))), n_sources=2))
+    (note,) = (note for block in blocks for note in block.details.notes)
+    assert "channel 1 is the reference" in note.message
+    sources = np.hstack([block.sources for block in blocks])
     assert worst_sdr(images[:, 0], sources) > 12
 
 
 def test_a_silent_recording_is_reported_once():
-    with pytest.warns(jaxbss.SeparationWarning, match="silent") as caught:
-        sources = separated(np.zeros((2, 60 * RATE), np.float32))
-    assert len(caught) == 1 and sources.shape == (2, 60 * RATE) and not sources.any()
+    blocks = list(blocks_of(np.zeros((2, 60 * RATE), np.float32)))
+    assert [note.kind for block in blocks for note in block.details.notes] == ["silent"]
+    sources = np.hstack([block.sources for block in blocks])
+    assert sources.shape == (2, 60 * RATE) and not sources.any()
 
 
 def test_every_microphone_is_kept_in_order_when_one_of_three_drops_out(monkeypatch):
@@ -135,11 +140,11 @@ def test_every_microphone_is_kept_in_order_when_one_of_three_drops_out(monkeypat
         low = np.fft.irfft(np.fft.rfft(x) * (np.fft.rfftfreq(x.shape[-1]) < 0.1))
         return np.stack([low, x - low])
 
-    def in_any_order(x, **_):
+    def in_any_order(x, *_):
         inputs.append(x)
         return SimpleNamespace(sources=rng.permutation(by_bands(x)), ref_mic=None)
 
-    monkeypatch.setattr("jaxbss.separation.whole.separate_with_details", in_any_order)
+    monkeypatch.setattr("jaxbss.separation.whole.separate_whole", in_any_order)
     x = scene(("ab", 240), n_channels=3).sum(0)
     x[2, 50 * RATE :] = 0
     sources = separated(x, n_sources=2, ref_mic=None)
@@ -165,14 +170,15 @@ def shapes(monkeypatch):
     """Separate by gains that differ from call to call, and list the shapes that were given."""
     seen, rng = [], np.random.default_rng(0)
 
-    def by_gains(x, *, progress, ref_mic=0, n_sources=2, **_):
+    def by_gains(x, sample_rate, options, with_losses, progress):
+        ref_mic, n_sources = options.ref_mic, options.n_sources or 2
         seen.append(x.shape)
         if progress:
             progress(1.0)
         gains = rng.dirichlet(np.ones(n_sources)).astype(x.dtype)
         return SimpleNamespace(sources=np.outer(gains, x[ref_mic]), ref_mic=ref_mic)
 
-    monkeypatch.setattr("jaxbss.separation.whole.separate_with_details", by_gains)
+    monkeypatch.setattr("jaxbss.separation.whole.separate_whole", by_gains)
     return seen
 
 
@@ -196,7 +202,10 @@ def test_memory_does_not_grow_and_work_grows_in_proportion(shapes):
         shapes.clear()
         tracemalloc.start()
         try:
-            for _ in separate_blocks(hum, minutes * 60 * RATE, RATE):
+            source = SimpleNamespace(
+                n_channels=2, n_samples=minutes * 60 * RATE, sample_rate=RATE, read=hum
+            )
+            for _ in separate_blocks(source, Options()):
                 pass
             return tracemalloc.get_traced_memory()[1]
         finally:
@@ -210,18 +219,19 @@ def test_memory_does_not_grow_and_work_grows_in_proportion(shapes):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n_channels", "rate"), [(2, 48_000), (8, 48_000), (4, 96_000), (2, 100)])
 def test_a_block_of_a_day_long_recording_is_small_and_needs_no_padding(method, n_channels, rate):
-    length = block_length(n_channels, 86_400 * rate, rate, method=method)
+    length = block_length(n_channels, 86_400 * rate, rate, Options(method))
     assert length == padded_length(length) >= 8 * rate
-    assert plan(n_channels, length, rate, method=method).memory <= 2**32
+    assert plan(n_channels, length, rate, Options(method)).memory <= 2**32
 
 
 def test_a_block_holds_many_frames_of_the_length_chosen():
-    assert block_length(2, 10**9, 8000, n_fft=2**17) >= 16 * 2**17
+    assert block_length(2, 10**9, 8000, Options(n_fft=2**17)) >= 16 * 2**17
 
 
 def test_half_a_minute_is_one_block_and_finding_that_out_needs_no_jax():
     code = (
         "import sys; from jaxbss.separation.long import block_length;"
-        "print(block_length(2, 30 * 48_000, 48_000), 'jax' in sys.modules)"
+        "from jaxbss.planning.options import Options;"
+        "print(block_length(2, 30 * 48_000, 48_000, Options()), 'jax' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1440000 False\n"

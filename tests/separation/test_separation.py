@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxbss
 from jaxbss.planning.frames import padded_length
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import METHODS, plan
 from jaxbss.separation import whole as separation
 from tests.mixtures import assert_close, noise_bursts
@@ -117,7 +118,7 @@ def test_any_shape(n_channels, n_sources, n_samples):
     ],
 )
 def test_frames_follow_the_rate_the_length_and_the_options(rate, seconds, options, frames):
-    assert list(plan(2, rate * seconds, rate, **options).frames) == frames
+    assert list(plan(2, rate * seconds, rate, Options(**options)).frames) == frames
 
 
 def test_padding_gives_few_lengths_and_wastes_at_most_a_quarter():
@@ -177,7 +178,7 @@ def test_wrong_options_are_refused(options, message):
 
 @pytest.mark.parametrize("spelling", ["m-ILRMA", "m_ilrma"])
 def test_a_method_may_be_spelled_as_its_recipe_or_in_capitals(spelling):
-    assert plan(2, 9000, 16_000, method=spelling).method == "m-ilrma"
+    assert plan(2, 9000, 16_000, Options(spelling)).method == "m-ilrma"
 
 
 def test_an_unknown_option_is_named_beside_the_known():

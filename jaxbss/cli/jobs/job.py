@@ -1,10 +1,7 @@
 """One recording, from its files to a folder of sources."""
 
 import shutil
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,15 +21,13 @@ from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.files.audio import Recording, open_recording
 from jaxbss.files.errors import FileError
 from jaxbss.files.writer import source_writer
-from jaxbss.planning.checks import SeparationWarning, warn
+from jaxbss.planning.notes import Note
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import plan
 from jaxbss.separation.long import block_length, separate_blocks
 
 if TYPE_CHECKING:
     from jaxbss.separation.whole import Separation
-
-# Python's warning filters are global, so the threads of a worker take turns.
-_WARNINGS_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -86,8 +81,7 @@ def run_job(job: Job, progress: Callable[[float], None] | None = None) -> Done:
         require_separable(recording)
         with draft_of(job.folder) as draft:
             paths = [draft / name for name in sources]
-            with _collect_warnings() as notes:
-                details, choice = _write_sources(job, recording, paths, progress)
+            details, choice, notes = _write_sources(job, recording, paths, progress)
             if job.report:
                 from jaxbss.cli.report import write_report
 
@@ -108,8 +102,9 @@ def _survey(recording: Recording, options: dict[str, Any]) -> Survey:
             "this file has one channel (mono), and separation needs two microphones or more. "
             "If each microphone has its own file, give them all with --stack."
         )
-    at_once = block_length(n_channels, n_samples, rate, **options)
-    return Survey(n_channels, n_samples, plan(n_channels, at_once, rate, **options).n_sources)
+    chosen = Options.of(options)
+    at_once = block_length(n_channels, n_samples, rate, chosen)
+    return Survey(n_channels, n_samples, plan(n_channels, at_once, rate, chosen).n_sources)
 
 
 def _is_finished(job: Job, files: list[str], digests: list[str]) -> bool:
@@ -135,37 +130,27 @@ def _is_finished(job: Job, files: list[str], digests: list[str]) -> bool:
 
 def _write_sources(
     job: Job, recording: Recording, paths: list[Path], progress: Callable[[float], None] | None
-) -> tuple["Separation", str]:
-    """Write every block. Return the details of the first with sound, and a line about them."""
+) -> tuple["Separation", str, list[str]]:
+    """Write every block. Give the details of the first with sound, a line about them, and notes."""
     n_samples, rate = recording.n_samples, recording.sample_rate
+    notes: list[Note] = []
     details, peak, n_blocks = None, 0.0, 0
     with source_writer(paths, n_samples, rate, "wav", recording.time_reference) as writer:
         for block in separate_blocks(
-            recording.read,
-            n_samples,
-            rate,
+            recording,
+            Options.of(job.options),
             progress=progress,
             with_losses=job.report,
-            **job.options,
         ):
             if not np.isfinite(block.sources).all():
                 raise FloatingPointError("the separation gave values that are not finite")
             writer.append(block.sources)
+            notes += block.details.notes
             if not peak:
                 details = block.details
             peak = max(peak, float(np.abs(block.sources).max()))
             n_blocks += 1
-    for note in recording.notes + writer.notes:
-        warn(note.message)
+    messages = [note.message for note in (*notes, *recording.notes, *writer.notes)]
     assert details is not None
-    return details, details.describe() + (f" (first of {n_blocks} blocks)" * (n_blocks > 1))
-
-
-@contextmanager
-def _collect_warnings() -> Iterator[list[str]]:
-    """Give a list that afterwards holds each distinct warning about the recording once."""
-    messages: list[str] = []
-    with _WARNINGS_LOCK, warnings.catch_warnings(record=True, action="ignore") as caught:
-        warnings.simplefilter("always", SeparationWarning)
-        yield messages
-        messages.extend(dict.fromkeys(str(warning.message) for warning in caught))
+    choice = details.describe() + f" (first of {n_blocks} blocks)" * (n_blocks > 1)
+    return details, choice, list(dict.fromkeys(messages))

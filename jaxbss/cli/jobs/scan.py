@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jaxbss.files.audio import Recording
 from jaxbss.planning.channels import RunningCovariance, inspect_covariance
+from jaxbss.planning.checks import require_finite
 
 STEP_16_BIT = 2.0**-15
 # Rounding adds a twelfth of a step squared, and a quarter with dither.
@@ -35,7 +36,7 @@ def _measure(recording: Recording) -> tuple[Float[np.ndarray, "channels channels
     first = recording.read(0, 1)
     covariance, start, is_16_bit = RunningCovariance(first), 0, True
     for block in recording.blocks():
-        _require_finite(block, start, recording.sample_rate)
+        require_finite(block, start=start, sample_rate=recording.sample_rate)
         covariance.add(block)
         steps = (block - first.astype(np.float64)) / STEP_16_BIT
         is_16_bit = is_16_bit and np.array_equal(steps, steps.round())
@@ -46,16 +47,3 @@ def _measure(recording: Recording) -> tuple[Float[np.ndarray, "channels channels
 def _differ_only_by_rounding(covariance: Float[np.ndarray, "channels channels"]) -> bool:
     *_, second, first = np.linalg.eigvalsh(covariance)
     return bool(second < ROUNDING_POWER < first / 100)
-
-
-def _require_finite(
-    block: Float[np.ndarray, "channels samples"], start: int, sample_rate: int
-) -> None:
-    broken = ~np.isfinite(block)
-    if broken.any():
-        offset = int(broken.any(axis=0).argmax())
-        channel, sample = int(broken[:, offset].argmax()), start + offset
-        raise ValueError(
-            f"channel {channel} holds a NaN or infinite value at sample {sample} "
-            f"({sample / sample_rate:.3f} s). Repair or cut that stretch in an audio editor."
-        )

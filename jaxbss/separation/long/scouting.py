@@ -17,7 +17,7 @@ from jaxbss.separation.long.excerpts import (
     spectra,
     taper,
 )
-from jaxbss.separation.long.layout import EXCERPTS_PER_SOURCE, Layout
+from jaxbss.separation.long.tiling import EXCERPTS_PER_SOURCE, Tiling
 
 LOUD = 0.1  # of the typical power: the least for an excerpt to count as someone speaking
 NOVEL = 0.8  # the least `_novelty` of a new talker
@@ -28,9 +28,9 @@ class Overview(NamedTuple):
     typical_power: float  # of the excerpts with sound, averaged over channels
 
 
-def overview(read: Read, n_samples: int, layout: Layout) -> Overview:
+def overview(read: Read, n_samples: int, tiling: Tiling) -> Overview:
     covariance, levels = RunningCovariance(read(0, 1)), []
-    for excerpt in _excerpts(read, n_samples, layout.excerpt):
+    for excerpt in _excerpts(read, n_samples, tiling.excerpt):
         covariance.add(excerpt)
         levels.append(power(excerpt).mean() ** 0.25)
     channels = inspect_covariance(covariance.matrix)
@@ -39,15 +39,15 @@ def overview(read: Read, n_samples: int, layout: Layout) -> Overview:
 
 
 def first_appearances(
-    read: Read, n_samples: int, sample_rate: int, layout: Layout, whole: Overview
+    read: Read, n_samples: int, sample_rate: int, tiling: Tiling, whole: Overview
 ) -> Float[np.ndarray, "excerpts channels samples"]:
     """The first excerpts from each new direction, and silence for sources that are not found."""
     n_channels = len(read(0, 1))
     live = [channel for channel in range(n_channels) if channel not in whole.channels.dead]
-    found = np.zeros((layout.n_excerpts, n_channels, layout.excerpt), np.float32)
+    found = np.zeros((tiling.n_excerpts, n_channels, tiling.excerpt), np.float32)
     n_found, heard = 0, np.zeros(())
     newcomer: list[tuple[np.ndarray, np.ndarray]] = []
-    for excerpt in _excerpts(read, n_samples - n_samples % layout.excerpt, layout.excerpt):
+    for excerpt in _excerpts(read, n_samples - n_samples % tiling.excerpt, tiling.excerpt):
         if (
             power(excerpt).mean() <= LOUD * whole.typical_power
             or not is_intact(excerpt[live]).all()

@@ -13,7 +13,7 @@ from jaxbss.separation.long.excerpts import (
     intact_frames,
     spectra,
 )
-from jaxbss.separation.long.layout import Layout
+from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.traits import CONVINCING_FRAMES, Traits
 
 # The weights of the evidence for an order. The anchor's is 1.
@@ -35,14 +35,14 @@ class Tracker:
         self,
         x: Channels,
         sources: Sources,
-        layout: Layout,
+        tiling: Tiling,
         sample_rate: int,
         typical_power: float,
         live: tuple[int, ...],
     ) -> None:
         self._channels = list(live[:MOST_CHANNELS])
-        self._layout, self._sample_rate, self._power = layout, sample_rate, typical_power
-        split = layout.anchor
+        self._tiling, self._sample_rate, self._power = tiling, sample_rate, typical_power
+        split = tiling.anchor
         self.anchor = self._excerpts(x[:, :split], sources[:, :split]).renewed(
             self._excerpts(x[:, split:], sources[:, split:])
         )
@@ -71,7 +71,7 @@ class Tracker:
         """
         from jaxbss.linalg.assignment import best_order
 
-        split = self._layout.anchor
+        split = self._tiling.anchor
         block, new = x[:, split:], sources[:, split:]
         X = self._spectra(block[self._channels])
         traits = Traits.of(X, self._spectra(new), self._power)
@@ -112,7 +112,7 @@ class Tracker:
         return power / (power + QUIET * self._power + TINY)
 
     def _excerpts(self, x: Channels, sources: Sources) -> Anchor:
-        return Anchor.of(x, sources, self._layout.excerpt, self._power)
+        return Anchor.of(x, sources, self._tiling.excerpt, self._power)
 
     def _spectra(self, x: Channels) -> Spectra:
         return spectra(x, self._sample_rate)

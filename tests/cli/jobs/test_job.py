@@ -10,10 +10,10 @@ from jaxbss.separation.long import Block
 def test_memory_around_the_separation_does_not_grow_with_length(
     save, mixture, tmp_path, monkeypatch
 ):
-    def pass_through(read, n_samples, *_, **__):
-        details = SimpleNamespace(describe=str, ref_mic=0, losses=None)
-        for start in range(0, n_samples, 100_000):
-            yield Block(read(start, start + 100_000), details)
+    def pass_through(source, *_, **__):
+        details = SimpleNamespace(describe=str, ref_mic=0, losses=None, notes=())
+        for start in range(0, source.n_samples, 100_000):
+            yield Block(source.read(start, start + 100_000), details)
 
     def peak_bytes(repeats):
         path = save(f"{repeats}.wav", np.tile(mixture, repeats))

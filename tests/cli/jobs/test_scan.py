@@ -20,7 +20,7 @@ def scan(save, monkeypatch):
 def test_a_broken_sample_in_a_late_block_is_located(scan, mixture, value):
     broken = mixture.copy()
     broken[1, 40_000] = value
-    with pytest.raises(ValueError, match=r"channel 1 .* sample 40000 \(2\.500 s\)"):
+    with pytest.raises(ValueError, match=r"sample 40000 \(2\.500 s\) of channel 1"):
         scan(broken)
 
 

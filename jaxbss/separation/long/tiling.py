@@ -1,11 +1,12 @@
 """How a recording is cut into blocks of one shape, decided without importing JAX."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbss.planning import limits
 from jaxbss.planning.frames import padded_length
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import plan
 
 LONGEST_SECONDS = 41
@@ -19,7 +20,7 @@ FADE_SHARE = 0.025
 EXCERPTS_PER_SOURCE = 2
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
     """What is separated at once: an anchor of excerpts, then a block. Lengths are in samples."""
 
     n_sources: int
@@ -28,7 +29,7 @@ class Layout(NamedTuple):
     fade: int
 
     @classmethod
-    def of(cls, at_once: int, n_sources: int) -> "Layout":
+    def of(cls, at_once: int, n_sources: int) -> "Tiling":
         n_excerpts = n_sources * EXCERPTS_PER_SOURCE
         excerpt = int(ANCHOR_SHARE * at_once / n_excerpts)
         return cls(n_sources, excerpt, at_once - n_excerpts * excerpt, int(FADE_SHARE * at_once))
@@ -47,16 +48,16 @@ class Layout(NamedTuple):
         return -(-(left - self.fade) // count) + self.fade
 
 
-def block_length(n_channels: int, n_samples: int, sample_rate: int, **options: Any) -> int:
+def block_length(n_channels: int, n_samples: int, sample_rate: int, options: Options) -> int:
     """The most samples that `separate_blocks` separates at once. Does not import JAX."""
-    chosen = [options.get("n_fft"), options.get("hop_length")]
+    chosen = [options.n_fft, options.hop_length]
     frame = max((size for size in chosen if isinstance(size, int | np.integer)), default=0)
     fewest = max(FEWEST_SAMPLES, FEWEST_FRAMES * min(int(frame), limits.MAX_FRAME))
     length = padded_length(max(int(SHORTEST_SECONDS * sample_rate), fewest))
     budget = min(MEMORY_PER_CHANNEL * n_channels, MOST_MEMORY)
     while length < n_samples:
         longer = padded_length(length + 1)
-        memory = plan(n_channels, length, sample_rate, **options).memory * longer / length
+        memory = plan(n_channels, length, sample_rate, options).memory * longer / length
         if longer > LONGEST_SECONDS * sample_rate or memory > budget:
             return length
         length = longer
