@@ -1,7 +1,7 @@
 """Reading a recording, whole or in blocks, from one file or from a file per microphone."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
@@ -9,56 +9,49 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.files.decoder import VALUES_PER_READ, Decoder
+from jaxbss.files.combining import VALUES_PER_READ, Placed, Selected, at_one_rate, first_rows
+from jaxbss.files.decoder import AudioFile, open_file
 from jaxbss.files.errors import FileError
 from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import Source
 
-# Files of one recording may differ in length by the larger of these.
+# Files that started together may differ in length by the larger of these.
 MAX_MISMATCH_SECONDS = 1.0
 MAX_MISMATCH_FRACTION = 0.1
 
 
-class Recording:
-    """The channels of one or more open files. Shorter files end in silence."""
+class Recording(Placed):
+    """The channels of one or more open files. Reads are exact and cheap in any order.
 
-    def __init__(self, decoders: Sequence[Decoder], channels: Sequence[int] | None) -> None:
-        longest = max(decoders, key=lambda decoder: decoder.n_samples)
-        for decoder in decoders:
-            _require_same_recording(decoder, longest)
-        self._decoders = decoders
-        owners = [index for index, file in enumerate(decoders) for _ in range(file.n_channels)]
-        self._n_all = len(owners)
-        self._channels = list(range(len(owners)) if channels is None else channels)
-        if wrong := [channel for channel in self._channels if not 0 <= channel < len(owners)]:
-            raise FileError(
-                decoders[0].path,
-                f"there is no channel {wrong[0]}: the recording has channels 0 to "
-                f"{len(owners) - 1}. Correct --channels.",
-            )
-        self.n_channels = len(self._channels)
-        self.devices = tuple(
-            len(list(run)) for _, run in groupby(owners[c] for c in self._channels)
-        )
-        self.lossy = False
-        self.time_reference: int | None = None
-        self.notes: tuple[Note, ...] = ()
-        self.n_samples = longest.n_samples
-        self.sample_rate = longest.sample_rate
-        if padding := self.n_samples - min(decoder.n_samples for decoder in decoders):
-            message = f"the files differ in length by {padding} samples; silence fills in."
-            self.notes = (Note("padded", message),)
+    Attributes:
+        devices: the chosen channels of each file, at the file's own rate and length.
+        lossy: whether any of them went through a lossy codec.
+        time_reference: the first device's start, in samples since midnight at its own rate if
+            `sync` was asked for, else at the recording's.
+        notes: what was repaired, filled in or left out.
+    """
 
-    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-        """The float32 samples from `start` up to `stop`, in a new array.
-
-        Any order gives the same samples. In a lossy file, a start before that of the previous
-        read costs a decoding from the beginning.
-        """
-        parts = [decoder.read(start, stop) for decoder in self._decoders]
-        samples = np.zeros((self._n_all, max(part.shape[1] for part in parts)), np.float32)
-        for row, channel in zip(samples, (c for part in parts for c in part), strict=True):
-            row[: len(channel)] = channel
-        return samples[self._channels]
+    def __init__(
+        self, files: Sequence[AudioFile], channels: Sequence[int] | None, sync: bool
+    ) -> None:
+        chosen = _choose(files, channels)
+        used = [file for file, _ in chosen]
+        self.devices: tuple[Source, ...] = tuple(Selected(f.source, rows) for f, rows in chosen)
+        sources, notes = at_one_rate(self.devices, "files")
+        super().__init__(sources, first_rows(sources), [0] * len(sources))
+        self.lossy = any(file.lossy for file in used)
+        self.time_reference = used[0].time_reference
+        if not sync:
+            notes += _compare_lengths([file.path for file in used], sources)
+            if self.time_reference is not None:
+                scaled = self.time_reference * self.sample_rate // used[0].source.sample_rate
+                self.time_reference = scaled % 2**64
+        own = [
+            note._replace(message=f"{file.path}: " * (len(files) > 1) + note.message)
+            for file in used
+            for note in file.notes
+        ]
+        self.notes = tuple(dict.fromkeys(own if sync else own + notes))
 
     def blocks(self) -> Iterator[Float[np.ndarray, "channels samples"]]:
         """The whole recording, in consecutive blocks of a few megabytes."""
@@ -69,45 +62,49 @@ class Recording:
 
 @contextmanager
 def open_recording(
-    *paths: str | PathLike[str], channels: Sequence[int] | None = None
+    *paths: str | PathLike[str], channels: Sequence[int] | None = None, sync: bool = False
 ) -> Iterator[Recording]:
     """Open files as the channels of one recording, in the order given.
 
+    `channels` counts through all the files. With `sync`, the caller will line up the `devices`
+    itself, so their lengths and rates may differ without a word.
     Raises `FileError`, here or on a later read, for a file that cannot be read rightly.
     """
     with ExitStack() as stack:
-        yield Recording(
-            [stack.enter_context(closing(_decoder(Path(path)))) for path in paths], channels
-        )
+        files = [stack.enter_context(open_file(Path(path))) for path in paths]
+        yield Recording(files, channels, sync)
 
 
 def read_audio(*paths: str | PathLike[str]) -> tuple[Float[np.ndarray, "channels samples"], int]:
     """Read a whole recording as float32, with its sample rate."""
     with open_recording(*paths) as recording:
-        # Block by block, so that a header that lies cannot cause a large allocation.
-        blocks = [recording.read(0, 0), *recording.blocks()]
-        return np.concatenate(blocks, axis=1), recording.sample_rate
+        return recording.read(0, recording.n_samples), recording.sample_rate
 
 
-def _decoder(path: Path) -> Decoder:
-    try:
-        return Decoder(path)
-    except OSError as error:
-        raise FileError.unreadable(path, error) from None
-
-
-def _require_same_recording(decoder: Decoder, longest: Decoder) -> None:
-    rate = longest.sample_rate
-    if decoder.sample_rate != rate:
+def _choose(
+    files: Sequence[AudioFile], channels: Sequence[int] | None
+) -> list[tuple[AudioFile, list[int]]]:
+    """Each run of chosen channels that lies in one file, counted within that file."""
+    owners = [(i, row) for i, file in enumerate(files) for row in range(file.source.n_channels)]
+    if wrong := [channel for channel in channels or () if not 0 <= channel < len(owners)]:
         raise FileError(
-            decoder.path,
-            f"its sample rate is {decoder.sample_rate} Hz, and that of {longest.path} is "
-            f"{rate} Hz. The channels of one recording need one rate: resample one of them.",
+            files[0].path,
+            f"there is no channel {wrong[0]}: the recording has channels 0 to "
+            f"{len(owners) - 1}. Correct --channels.",
         )
-    allowed = max(MAX_MISMATCH_SECONDS * rate, MAX_MISMATCH_FRACTION * longest.n_samples)
-    if longest.n_samples - decoder.n_samples > allowed:
+    runs = groupby([owners[c] for c in channels] if channels else owners, lambda owner: owner[0])
+    return [(files[index], [row for _, row in run]) for index, run in runs]
+
+
+def _compare_lengths(paths: Sequence[Path], sources: Sequence[Source]) -> list[Note]:
+    lengths, rate = [source.n_samples for source in sources], sources[0].sample_rate
+    shortest, longest = min(lengths), max(lengths)
+    if longest - shortest > max(MAX_MISMATCH_SECONDS * rate, MAX_MISMATCH_FRACTION * longest):
         raise FileError(
-            decoder.path,
-            f"it lasts {decoder.n_samples / rate:.1f} s, and {longest.path} lasts "
-            f"{longest.n_samples / rate:.1f} s. Trim the files to the same stretch of time.",
+            paths[lengths.index(shortest)],
+            f"it lasts {shortest / rate:.1f} s, and {paths[lengths.index(longest)]} lasts "
+            f"{longest / rate:.1f} s. If they are from separate devices, add --sync; "
+            "otherwise trim them to the same stretch of time.",
         )
+    message = f"the files differ in length by {longest - shortest} samples; silence fills in."
+    return [Note("padded", message)] * (shortest < longest)

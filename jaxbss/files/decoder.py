@@ -2,16 +2,21 @@
 
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import soundfile
 from jaxtyping import Float
 
+from jaxbss.files.combining import VALUES_PER_READ
 from jaxbss.files.errors import CONVERT, RECOVER, FileError
 from jaxbss.files.headers import header_fault, mp3_stated_bytes
+from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import Source
 
-VALUES_PER_READ = 2**20
 # In other encodings a sample depends on those before it, and a seek can garble it.
 SEEKABLE_ENCODINGS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 UNKNOWN_LENGTH = 2**63 - 1
@@ -46,6 +51,7 @@ class Decoder:
         self.n_channels: int = self._stream.channels
         self.sample_rate: int = self._stream.samplerate
         self.n_samples: int = self._stream.frames
+        self.lossy = not self._stream.subtype.startswith(("PCM", "FLOAT", "DOUBLE", "ALAC"))
         is_guess = self._stream.format == "MP3" and not states_its_size
         if self.n_samples == UNKNOWN_LENGTH or is_guess:
             self._skip_to(UNKNOWN_LENGTH)
@@ -146,3 +152,21 @@ def _why_unreadable(error: soundfile.LibsndfileError) -> str:
     if error.code == UNIMPLEMENTED_FORMAT:
         return f"its sample format (bit depth or codec) is not supported. {CONVERT}"
     return f"its header is damaged, cut short or unsupported ({error.error_string}) {RECOVER}"
+
+
+class AudioFile(NamedTuple):
+    path: Path
+    source: Source
+    lossy: bool
+    time_reference: int | None = None
+    notes: tuple[Note, ...] = ()
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[AudioFile]:
+    try:
+        decoder = Decoder(path)
+    except OSError as error:
+        raise FileError.unreadable(path, error) from None
+    with closing(decoder):
+        yield AudioFile(path, decoder, decoder.lossy)

@@ -156,10 +156,31 @@ def test_stacked_files_are_padded_to_the_longest(save, mixture):
 
 
 def test_files_of_different_recordings_do_not_stack(save, mixture):
-    with pytest.raises(FileError, match=r"8000 Hz.*16000 Hz"):
-        read_audio(save("a.wav"), save("b.wav", rate=8000))
     with pytest.raises(FileError, match=r"1\.0 s.*3\.0 s"):
         read_audio(save("a.wav"), save("b.wav", mixture[:, :16_000]))
+
+
+def tone(rate, seconds=1):
+    return 0.5 * np.sin(2 * np.pi * 440 * np.arange(seconds * rate) / rate)
+
+
+def test_stacked_files_take_the_highest_rate(save):
+    paths = [save(f"{rate}.wav", tone(rate), rate) for rate in (16_000, 44_100)]
+    with open_recording(*paths) as recording:
+        assert (recording.sample_rate, recording.n_samples) == (44_100, 44_100)
+        assert [note.kind for note in recording.notes] == ["resampled"]
+        np.testing.assert_allclose(*recording.read(1000, 43_000), atol=1e-3)
+
+
+def test_devices_keep_their_own_rate_length_and_chosen_channels(save, mixture):
+    paths = save("a.wav"), save("unused.wav"), save("b.wav", mixture[:, :900], 8000)
+    with open_recording(*paths, channels=[1, 5, 4], sync=True) as recording:
+        first, second = recording.devices
+        assert (first.sample_rate, second.sample_rate, recording.notes) == (16_000, 8000, ())
+        np.testing.assert_array_equal(first.read(5, 10**6), mixture[1:, 5:])
+        np.testing.assert_array_equal(second.read(0, 10**6), mixture[::-1, :900])
+    with pytest.raises(FileError, match="channels 0 to 5"), open_recording(*paths, channels=[6]):
+        pass
 
 
 def independent_reading(path):
