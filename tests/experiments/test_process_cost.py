@@ -8,9 +8,10 @@ from experiments.process import cost
 
 
 def test_peak_memory_is_the_commands_own_however_large_the_caller():
-    ballast = np.ones(50_000_000)
-    peak = cost(sys.executable, "-c", "b'x' * 100_000_000").peak_gb
-    assert 0.1 < peak < 0.2 < ballast.nbytes / 1e9
+    _ballast = np.ones(50_000_000)  # 0.4 GB in this process
+    idle, busy = (cost(sys.executable, "-c", f"b'x' * {n}").peak_gb for n in (1, 100_000_000))
+    assert idle < 0.05
+    assert busy - idle == pytest.approx(0.1, abs=0.02)
 
 
 def test_a_failed_command_has_no_cost():

@@ -1,0 +1,46 @@
+"""A program written against the release still binds: names may be added, and none changed."""
+
+import pytest
+
+from tests.release import contents
+from tests.release.stored import stored
+
+SIGNATURES = stored("signatures.json")
+
+
+@pytest.fixture(scope="module")
+def today():
+    return contents.signatures()
+
+
+def breaks(old, new):
+    """The parameters that make an old call fail, or mean something else."""
+    positional = [p for p in old if p[1].startswith("POSITIONAL")]
+    names = {name for name, _, _ in old}
+    moved = [p for p, now in zip(positional, new, strict=False) if p != now]
+    required = [p for p in new if p[0] not in names and p[2] is None and "VAR" not in p[1]]
+    return [p for p in old if p not in new] + moved + required
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_name_keeps_its_parameters_and_defaults(name, today):
+    assert not breaks(SIGNATURES[name], today[name])
+
+
+def test_every_kind_of_break_is_seen():
+    def of(function):
+        return breaks(contents.parameters(lambda x, y, *, n=1: 0), contents.parameters(function))
+
+    assert not of(lambda x, y, z=0, *, m=2, n=1: 0)
+    assert of(lambda x, y: 0)
+    assert of(lambda y, x, *, n=1: 0)
+    assert of(lambda x, y, *, n=2: 0)
+    assert of(lambda x, y, *, m, n=1: 0)
+
+
+def test_the_commands_keep_their_flags_and_defaults():
+    old, new = stored("flags.json"), contents.flags()
+    assert {flag: new.get(flag) for flag in old} == old
+    commands = {flag.split()[0] for flag in old}
+    added = {flag for flag in new.keys() - old.keys() if flag.split()[0] in commands}
+    assert not [flag for flag in added if new[flag][0]], "a new flag cannot be required"

@@ -1,0 +1,59 @@
+"""What the release's commands wrote is still recognised, read and reproduced."""
+
+import csv
+import json
+import os
+import shutil
+from unittest import mock
+
+import pytest
+
+from experiments.paper.report import write_report
+from experiments.paper.store import resume
+from jaxbss.cli.app import run
+from tests.release.stored import STORED, stored
+
+SEPARATE = "separate take.wav --method auxiva --iterations 5 --n-fft 128"
+
+
+@pytest.fixture
+def recordings(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "recordings", tmp_path / "recordings"))
+    with mock.patch.dict(os.environ, XDG_CACHE_HOME=str(tmp_path / "cache")):
+        yield tmp_path / "recordings"
+
+
+def files_in(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def test_a_rerun_skips_the_result_and_other_options_are_refused(recordings, capsys):
+    assert run(SEPARATE.split()) == 0
+    assert "skipped, already separated" in capsys.readouterr().out
+    assert run([*SEPARATE.split(), "--seed", "1"]) == 2
+    assert "made with other options" in capsys.readouterr().err
+    assert files_in(recordings) == files_in(STORED / "recordings")
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_evaluate_prints_the_same_json(recordings, capsys):
+    old = stored("recordings/evaluate.json")
+    files = [
+        f"--{kind}={row[kind]}" for row in old["sources"] for kind in ("reference", "estimate")
+    ]
+    assert run(["evaluate", *files, "--mixture", "take.wav", "--json"]) == 0
+    new = json.loads(capsys.readouterr().out)
+    assert new["format"] == old["format"]
+    for was, now in zip(
+        [old["mean"], *old["sources"]], [new["mean"], *new["sources"]], strict=True
+    ):
+        assert {name: now[name] for name in was} == pytest.approx(was, abs=0.05)
+
+
+def test_a_table_of_scores_is_resumed_whole_and_reported(tmp_path):
+    table = shutil.copy(STORED / "scores.csv", tmp_path / "scores.csv")
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    assert rows
+    assert resume(table) == rows
+    assert table.read_bytes() == (STORED / "scores.csv").read_bytes()
+    assert "auxiva" in write_report(table, set()).read_text(encoding="utf-8").lower()
