@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from jaxbss.algorithm.recipes import m_mnmf as m_mnmf
     from jaxbss.algorithm.recipes import mnmf as mnmf
     from jaxbss.algorithm.recipes import t_ilrma as t_ilrma
+    from jaxbss.dsp.clocks.joining import Synchronized as Synchronized
+    from jaxbss.dsp.clocks.joining import synchronize as synchronize
     from jaxbss.dsp.transform import istft as istft
     from jaxbss.dsp.transform import stft as stft
     from jaxbss.files.demo import demo_recording as demo_recording
@@ -47,6 +49,7 @@ _PACKAGES = ("auto", "metrics")
 _NAMES = {
     "separation.whole": ("separate", "separate_with_details", "Separation"),
     "separation.batch": ("separate_batch", "map_mixtures"),
+    "dsp.clocks.joining": ("synchronize", "Synchronized"),
     "dsp.transform": ("stft", "istft"),
     "algorithm.recipes": (
         *("auxiva", "ilrma", "t_ilrma", "ggd_ilrma", "m_ilrma"),

@@ -9,3 +9,5 @@ MAX_ITERATIONS = 100_000
 MAX_MEMORY = 16 * 2**30  # bytes of working memory for one recording, as estimated
 MAX_DOMAIN = 10.0  # past it, σ^domain leaves float32's range
 MAX_SAMPLE_RATE = 768_000  # hertz
+MAX_OFFSET = 600.0  # seconds between the starts of two devices
+MAX_DRIFT = 200e-6  # between their clocks

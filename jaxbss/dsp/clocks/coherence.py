@@ -1,0 +1,41 @@
+"""What two channels share, and at which delay."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, TINY, Spectra
+
+SHARED = 7.0  # `sharing` of unrelated channels stays below this
+CEILING = 5.0  # times chance: so that a few bins of hum cannot decide
+N_LAGS = 2048
+
+
+def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
+    """By how many standard deviations each pair's coherence exceeds chance.
+
+    Chance is measured on frames from different times, between which steady tones cohere too.
+    """
+    rows = np.ascontiguousarray(X.reshape(len(X), -1, len(HERTZ)).transpose(2, 0, 1))
+
+    def coherence(others: np.ndarray) -> np.ndarray:
+        chance = abs(rows) ** 2 @ (abs(others) ** 2).swapaxes(1, 2)
+        return np.minimum(abs(rows @ others.conj().swapaxes(1, 2)) ** 2 / (chance + TINY), CEILING)
+
+    excess = coherence(rows) - coherence(np.roll(rows, int(0.38 * rows.shape[-1]), -1))
+    excess = (excess + excess.swapaxes(1, 2)) / 2
+    # A distant microphone may share the low frequencies alone. Neighbouring bins are alike.
+    tops = (len(HERTZ) // 4, len(HERTZ))
+    return np.max([excess[:top].sum(0) / np.sqrt(3 * top) for top in tops], axis=0)
+
+
+def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:
+    """Seconds by which the second channel is late: midway between the talkers' own delays."""
+    fit = abs(np.fft.ifft(cross, N_LAGS)) ** 2
+    lags = np.fft.fftfreq(N_LAGS, 1 / FRAME)
+    peaks, heights = lags[fit.argmax(1)], fit.max(1) / (fit.mean(1) + TINY)
+    strongest = lags[(fit**2).sum(0).argmax()]
+    # Sound crosses a table in this time. A peak further off is an echo, or chance.
+    clear = (heights > max(20, heights.max() / 8)) & (abs(peaks - strongest) < 0.015)
+    if clear.sum() < 3:
+        return float(strongest)
+    return float(np.quantile(peaks[clear], [0.1, 0.9], method="nearest").mean())

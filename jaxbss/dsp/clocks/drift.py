@@ -1,0 +1,73 @@
+"""The drift between two channels, from how the room's response slides along in time.
+
+Each segment gives the response from one channel to the other. Two segments in which the same
+talker sits in the same place have the same response, shifted by the drift times the time between
+them. Other pairs are alike only in the direct sound, whose shift tells of the talkers and not of
+the clocks. So the direct sound is turned down, and pairs count by a high power of their likeness.
+"""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, TINY, TOP, Spectra
+from jaxbss.dsp.resampling import phasor
+
+N_SHIFTS = 8192
+STEP = FRAME / N_SHIFTS  # seconds
+POWER = 4
+PEAK_CEILING = 3.0  # times the response's root mean square
+RESPONSE = 0.05  # seconds on each side: beyond, a segment holds mostly chance
+
+
+def undrifted(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> Spectra:
+    """The cross-spectra as they would be without `drift`, unchanged at time zero."""
+    return cross * phasor(drift * times[..., None] * HERTZ) if drift else cross
+
+
+def find_drift(
+    cross: Spectra, times: Float[np.ndarray, "segments frames"], reach: float, around: float = 0.0
+) -> float:
+    """The drift within `reach` of `around`, from the cross-spectra of two segments or more."""
+    responses = _responses(undrifted(cross, times, around).sum(1))
+    starts = times[:, 0]
+    count = int(reach * np.ptp(starts) / STEP) + 1
+    drifts = np.linspace(-reach, reach, 2 * count + 1)
+    fits = np.zeros(len(drifts))
+    for index in range(len(starts) - 1):
+        gaps = starts[index + 1 :, None] - starts[index]
+        products = responses[index + 1 :] * responses[index].conj()
+        likeness = np.fft.irfft(products, N_SHIFTS) * (N_SHIFTS / 2)
+        shifts = np.rint(gaps * (drifts / STEP)).astype(int) % N_SHIFTS
+        fits += (np.take_along_axis(likeness, shifts, 1).clip(0) ** POWER).sum(0)
+    return around + _polished(responses, starts, drifts[fits.argmax()])
+
+
+def fit(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> float:
+    """How well the segments agree at this drift."""
+    responses = _responses(undrifted(cross, times, drift).sum(1))
+    return float(np.triu((responses @ responses.conj().T).real.clip(0) ** POWER, 1).sum()) + TINY
+
+
+def _responses(cross: Complex[np.ndarray, "segments bins"]) -> Complex[np.ndarray, "segments bins"]:
+    """Of unit length, with the peaks cut down."""
+    response = np.fft.ifft(cross, 2048)
+    response *= np.exp(-((np.fft.fftfreq(2048, 1 / FRAME) / RESPONSE) ** 2)).astype(np.float32)
+    power = abs(response) ** 2
+    response /= np.sqrt(power + PEAK_CEILING**2 * power.mean(1, keepdims=True) + TINY)
+    flat = np.fft.fft(response)[:, : len(HERTZ)]
+    return flat / (np.linalg.norm(flat, axis=1, keepdims=True) + TINY)
+
+
+def _polished(responses: np.ndarray, starts: np.ndarray, drift: float) -> float:
+    """Climb from a point of the grid to the top, by least squares on the pairs' phases."""
+    gaps, turning = starts[:, None] - starts, (2 * np.pi * HERTZ).astype(np.float32)
+    limit = 0.1 / (TOP * np.ptp(starts))
+    for _ in range(4):
+        aligned = responses * phasor(drift * starts[:, None] * HERTZ)
+        value, slope, curve = (aligned * turning**n @ aligned.conj().T for n in range(3))
+        weights = value.real.clip(0) ** (POWER - 1)
+        step = (weights * gaps * slope.imag).sum() / (
+            abs((weights * gaps**2 * curve.real).sum()) + TINY
+        )
+        drift -= np.clip(step, -limit, limit)
+    return float(drift)

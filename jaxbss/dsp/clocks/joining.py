@@ -1,0 +1,207 @@
+"""Several devices as one recording."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, Match, match
+from jaxbss.dsp.clocks.onsets import onsets
+from jaxbss.dsp.clocks.spectra import MIN_RATE, SEGMENT, Clock, duration
+from jaxbss.dsp.resampling import TILE, Resampled
+from jaxbss.planning.limits import MAX_CHANNELS, MAX_DRIFT, MAX_OFFSET, MAX_SAMPLE_RATE
+from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import InMemory, Source
+
+MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
+# Seconds that sound may take from one microphone of a recorder to another.
+ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
+CLEAR_DRIFT, SLIGHT_EVIDENCE, CLEAR_EVIDENCE = 1e-6, 1.02, 1.5
+WORTH_TELLING = 0.05  # seconds left out or filled in
+
+
+class Synchronized(NamedTuple):
+    """The result of `synchronize`.
+
+    Attributes:
+        signals: every device's channels in turn, (channels, samples), on the first device's
+            clock, at its rate and over its span. They are zero where a device was not recording.
+        offsets: the seconds by which each device started after the first.
+        drifts: the parts per million by which each device's clock ran faster than the first's.
+        notes: what was found for each later device, and how much of its sound was left out.
+
+    Example:
+        >>> left, right = jaxbss.demo_recording().mixture
+        >>> jaxbss.synchronize([left, right[8000:]], 16_000).notes[0].kind
+        'synchronized'
+    """
+
+    signals: Float[np.ndarray, "channels samples"]
+    offsets: Float[np.ndarray, " devices"]
+    drifts: Float[np.ndarray, " devices"]
+    notes: tuple[Note, ...]
+
+
+def synchronize(devices: Sequence[Any], sample_rate: float | Sequence[float]) -> Synchronized:
+    """Put recordings of one event, made on separate devices, on the first one's clock.
+
+    Args:
+        devices: each device's recording, (samples,) or (channels, samples). They may have
+            started ten minutes apart, with clocks 200 ppm off, and at any gain.
+        sample_rate: in hertz: one for all, or one for each device.
+
+    Raises:
+        ValueError: if a device shares no sound with the first; for a wrong shape, rate or a NaN.
+
+    Example:
+        >>> left, right = jaxbss.demo_recording().mixture
+        >>> joined = jaxbss.synchronize([left, right[8000:]], 16_000)
+        >>> joined.offsets.round(2).tolist()
+        [0.0, 0.5]
+    """
+    if len(devices) > MAX_CHANNELS:
+        raise ValueError(
+            f"expected a list of at most {MAX_CHANNELS} recordings, but got {len(devices)}: "
+            "give one array for each device, as [a, b]"
+        )
+    rates: Any = [sample_rate] * len(devices) if np.ndim(sample_rate) == 0 else sample_rate
+    if len(rates) != len(devices):
+        raise ValueError(
+            f"got {len(rates)} sample rates for {len(devices)} devices: give one, or one for each"
+        )
+    arrays = [_samples(x, f"device {index}") for index, x in enumerate(devices)]
+    joined = Joined([InMemory(x, rate) for x, rate in zip(arrays, rates, strict=True)])
+    signals = np.empty((joined.n_channels, joined.n_samples), np.result_type(np.float32, *arrays))
+    for start in range(0, joined.n_samples, 16 * TILE):
+        signals[:, start : start + 16 * TILE] = joined.read(start, start + 16 * TILE)
+    if signals.dtype != np.float32:
+        # Sources give single precision, but what needs no resampling must not be rounded.
+        rows = np.split(signals, np.cumsum([len(x) for x in arrays])[:-1])
+        for row, x, part in zip(rows, arrays, joined.parts, strict=True):
+            if (part.ratio, part.offset) == (1, 0):
+                row[:, : x.shape[1]] = x[:, : joined.n_samples]
+    return Synchronized(signals, joined.offsets, joined.drifts, joined.notes)
+
+
+class Joined:
+    """`synchronize` for sources of blocks, in bounded memory. It is a source itself.
+
+    Making one reads each device forwards a few times. `names` are for notes and refusals.
+    """
+
+    def __init__(self, devices: Sequence[Source], names: Sequence[str] | None = None) -> None:
+        names = names or [f"device {index}" for index in range(len(devices))]
+        _require_devices(devices, names)
+        first = devices[0]
+        self.sample_rate, self.n_samples = first.sample_rate, first.n_samples
+        self.n_channels = sum(device.n_channels for device in devices)
+        clocks = _find_clocks(devices, names)
+        self.offsets = np.array([0.0 - clock.lag / (1 + clock.drift) for clock in clocks])
+        self.drifts = np.array([1e6 * clock.drift for clock in clocks])
+        self.parts, notes, channel = [], [], 0
+        for device, name, clock in zip(devices, names, clocks, strict=True):
+            ratio = device.sample_rate / first.sample_rate * (1 + clock.drift)
+            offset = round(clock.lag * device.sample_rate)
+            self.parts.append(Resampled(device, ratio, offset, self.n_samples, self.sample_rate))
+            if channel:
+                channels = tuple(range(channel, channel + device.n_channels))
+                notes += _notes(first, device, clock, names[0], name, channels)
+            channel += device.n_channels
+        self.notes = tuple(notes)
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        return np.vstack([part.read(start, stop) for part in self.parts])
+
+
+def _samples(x: Any, name: str) -> Float[np.ndarray, "channels samples"]:
+    x = np.asarray(x)
+    if x.dtype.kind not in "fiu" or x.ndim not in (1, 2):
+        raise ValueError(
+            f"{name}: expected real (samples,) or (channels, samples), but got {x.dtype} {x.shape}"
+        )
+    if x.ndim == 2 and len(x) > max(x.shape[1], MAX_CHANNELS):
+        raise ValueError(
+            f"{name}: expected (channels, samples), but got {x.shape}: transpose it, as x.T"
+        )
+    if x.dtype.kind == "u":
+        x = x.astype(np.float32) - (np.iinfo(x.dtype).max + 1) // 2
+    return np.atleast_2d(x)
+
+
+def _require_devices(devices: Sequence[Source], names: Sequence[str]) -> None:
+    if not devices:
+        raise ValueError("there is nothing to synchronise: give one recording for each device")
+    if (n_channels := sum(device.n_channels for device in devices)) > MAX_CHANNELS:
+        raise ValueError(f"the devices have {n_channels} channels, and the limit is {MAX_CHANNELS}")
+    for device, name in zip(devices, names, strict=True):
+        rate: Any = device.sample_rate
+        if not (isinstance(rate, Real) and MIN_RATE <= float(rate) <= MAX_SAMPLE_RATE):
+            raise ValueError(
+                f"{name}: the sample rate must be {MIN_RATE} to {MAX_SAMPLE_RATE} Hz, not {rate!r}"
+            )
+        if not device.n_channels or duration(device) < MIN_SECONDS:
+            raise ValueError(f"{name} is too short: synchronising needs {MIN_SECONDS} s or more")
+
+
+def _find_clocks(devices: Sequence[Source], names: Sequence[str]) -> list[Clock]:
+    first, clocks = devices[0], [Clock()]
+    first_onsets = _checked_onsets(first, names[0])
+    for device, name in zip(devices[1:], names[1:], strict=True):
+        found = match(first, device, first_onsets, _checked_onsets(device, name))
+        if found is None:
+            raise ValueError(
+                f"{name} and {names[0]} do not seem to be recordings of one event: they share no "
+                f"sound. They must overlap by some seconds, start within {MAX_OFFSET / 60:g} "
+                f"minutes, and have clocks within {1e6 * MAX_DRIFT:g} ppm of the rates given."
+            )
+        clocks.append(_simplest(found, abs(duration(device) - duration(first)) < 1e-3))
+    return clocks
+
+
+def _simplest(found: Match, same_length: bool) -> Clock:
+    """Without what one clock would explain. Tracks of equal length are likely to have one."""
+    if abs(found.clock.drift) > CLEAR_DRIFT:
+        drifts = found.evidence > SLIGHT_EVIDENCE
+    else:
+        drifts = found.evidence > CLEAR_EVIDENCE
+    if drifts:
+        return found.clock
+    reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
+    return Clock(found.lag if abs(found.lag) > reach else 0.0)
+
+
+def _checked_onsets(device: Source, name: str) -> np.ndarray:
+    try:
+        found = onsets(device)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    if not found.any():
+        raise ValueError(f"{name} is silent, so it cannot be synchronised: leave it out")
+    return found
+
+
+def _notes(
+    first: Source, device: Source, clock: Clock, first_name: str, name: str, rows: tuple[int, ...]
+) -> list[Note]:
+    start = -clock.lag / (1 + clock.drift)
+    end = start + duration(device) / (1 + clock.drift) - duration(first)
+    when = f"{abs(start):.3f} s {'after' if start > 0 else 'before'}" if start else "with"
+    pace = f"{1e6 * abs(clock.drift):.1f} ppm {'fast' if clock.drift > 0 else 'slow'}"
+    message = f"{name} started {when} {first_name}, and its clock "
+    message += f"runs {pace}" if clock.drift else "shows no drift"
+    if device.sample_rate != first.sample_rate:
+        message += f"; it was resampled from {device.sample_rate:g} to {first.sample_rate:g} Hz"
+    notes = [Note("synchronized", message, rows)]
+    before, after, missing = max(0, -start), max(0, end), max(0, start) + max(0, -end)
+    if before + after > WORTH_TELLING:
+        message = (
+            f"{before + after:.2f} s of {name} lie outside the span of {first_name} and are left "
+            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span"
+        )
+        notes.append(Note("outside-span", message, rows))
+    if missing > WORTH_TELLING:
+        message = f"{name} was not recording for {missing:.2f} s of the span, and is silent there"
+        notes.append(Note("not-recording", message, rows))
+    return notes

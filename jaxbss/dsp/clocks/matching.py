@@ -1,0 +1,78 @@
+"""One device's clock against another's: guessed from onsets, then measured on the waveforms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbss.dsp.clocks.coherence import SHARED, delay, sharing
+from jaxbss.dsp.clocks.drift import find_drift, fit, undrifted
+from jaxbss.dsp.clocks.onsets import SEARCHED_DRIFT, TICK, Onsets, guesses, telling_segments
+from jaxbss.dsp.clocks.spectra import HERTZ, Clock, Spectra, frame_times, phases
+from jaxbss.dsp.resampling import phasor
+from jaxbss.planning.sources import Source
+
+MIN_SEGMENTS = 2
+MAX_SEGMENTS = 64
+MAX_VALUES = 1200  # segments times channels, to bound the memory
+BLURRING_DRIFT = 10e-6  # it smears each segment, so the search is repeated without it
+BETTER_GUESS = 1.2  # so that music that repeats exactly keeps its longest overlap
+
+
+class Match(NamedTuple):
+    clock: Clock
+    lag: float  # in the middle of the stretch that was compared
+    coherence: float
+    sharing: float
+    evidence: float  # how many times better the drift fits than none
+
+
+def match(
+    first: Source,
+    other: Source,
+    first_onsets: Onsets,
+    other_onsets: Onsets,
+    n_segments: int = MAX_SEGMENTS,
+) -> Match | None:
+    """The clock of `other`, or None if the two share no sound."""
+    n_segments = min(n_segments, MAX_VALUES // (first.n_channels + other.n_channels))
+    best = None
+    for guess in guesses(first_onsets, other_onsets):
+        starts = telling_segments(first_onsets, other_onsets, guess, n_segments)
+        if len(starts) < MIN_SEGMENTS:
+            continue
+        times = frame_times(starts)
+        a, b = _closest_channels(phases(first, times), phases(other, guess.at(times)))
+        found = compare(a, b, times, guess)
+        if found.sharing > SHARED and (not best or found.coherence > BETTER_GUESS * best.coherence):
+            best = found
+    return best
+
+
+def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
+    """Correct a guess, from one channel's `phases` at `times` and another's at the guessed ones."""
+    middle = float(times.mean())
+    times = times - middle
+    reach = min(SEARCHED_DRIFT + abs(guess.drift), 4 * TICK / np.ptp(times))
+    cross = b * a.conj()
+    late = delay(cross.sum(1))
+    cross *= phasor(late * HERTZ)
+    drift = find_drift(cross, times, reach)
+    if abs(drift) > BLURRING_DRIFT:
+        drift = find_drift(cross, times, reach / 4, drift)
+    evidence = fit(cross, times, drift) / fit(cross, times, -guess.drift)
+    cross = undrifted(cross, times, drift)
+    late += delay(cross.sum(1))
+    clock = Clock(guess.lag + late - drift * middle, guess.drift + drift)
+    coherence = float((abs(cross.mean(1)) ** 2).mean())
+    shared = float(sharing(np.stack([a, undrifted(b, times, drift)]))[0, 1])
+    return Match(clock, clock.lag + clock.drift * middle, coherence, shared, evidence)
+
+
+def _closest_channels(A: Spectra, B: Spectra) -> tuple[Spectra, Spectra]:
+    """The channel of each device that has most in common with the other's."""
+    pairs = zip(A.transpose(1, 3, 0, 2), B.transpose(1, 3, 2, 0), strict=True)
+    if len(A) == len(B) == 1:
+        return A[0], B[0]
+    common = sum((abs(a @ b.conj()) ** 4).sum(0) for a, b in pairs)
+    row, column = np.unravel_index(np.argmax(common), (len(A), len(B)))
+    return A[row], B[column]

@@ -1,0 +1,69 @@
+"""Spectra on a grid of seconds and hertz, so that devices of any rate can be compared."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbss.dsp.resampling import phasor
+from jaxbss.planning.checks import require_finite
+from jaxbss.planning.sources import Source, read_padded
+
+MIN_RATE = 2000  # hertz
+TOP = 4000  # hertz: the band that is compared ends here
+FRAME = 0.24  # seconds: a whole number of samples at every usual rate
+FRAMES_PER_SEGMENT = 8
+SEGMENT = FRAMES_PER_SEGMENT * FRAME / 2  # seconds from one segment to the next
+HERTZ = np.arange(round(TOP * FRAME)) / FRAME
+FLOOR = 1e-8  # of the mean power: what lies below is leakage and rounding
+TINY = 1e-30
+
+Spectra = Complex[np.ndarray, "*channels segments frames bins"]
+
+
+class Clock(NamedTuple):
+    """What the first device has at `t` seconds, this one has at `t + lag + drift * t`."""
+
+    lag: float = 0.0
+    drift: float = 0.0
+
+    def at(self, t: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return t + self.lag + self.drift * t
+
+
+def duration(source: Source) -> float:
+    return source.n_samples / source.sample_rate
+
+
+def spectra_at(
+    source: Source, times: Float[np.ndarray, " frames"], frame: float
+) -> Complex[np.ndarray, "channels frames bins"]:
+    """Frames of `frame` seconds that start at the samples nearest to the rising `times`."""
+    length = round(frame * source.sample_rate)
+    starts = np.rint(times * source.sample_rate).astype(int)
+    x = read_padded(source, int(starts[0]), int(starts[-1]) + length)
+    require_finite(x, start=int(starts[0]), sample_rate=source.sample_rate)
+    frames = np.lib.stride_tricks.sliding_window_view(x, length, axis=1)[:, starts - starts[0]]
+    frames -= frames.mean(-1, keepdims=True)
+    frames *= np.hanning(length).astype(np.float32)
+    found = np.fft.rfft(frames, norm="forward")[..., : round(TOP * frame)]
+    X = np.zeros((*found.shape[:-1], round(TOP * frame)), np.complex64)
+    X[..., : found.shape[-1]] = found
+    return X
+
+
+def frame_times(starts: Float[np.ndarray, " segments"]) -> Float[np.ndarray, "segments frames"]:
+    return starts[:, None] + np.arange(FRAMES_PER_SEGMENT) * (FRAME / 2)
+
+
+def phases(source: Source, times: Float[np.ndarray, "segments frames"]) -> Spectra:
+    """Spectra at exactly `times`, whose size is near 1 where there is sound and less in pauses."""
+    X = np.stack([spectra_at(source, row, FRAME) for row in times], axis=1)
+    early = times - np.rint(times * source.sample_rate) / source.sample_rate
+    if abs(early).max() > 1e-9:
+        X *= phasor(early[..., None] * HERTZ)
+    size = abs(X)
+    level = size.max((1, 2, 3), keepdims=True) + TINY
+    power = (size / level) ** 2
+    usual = np.exp(np.log(power + FLOOR * power.mean((1, 2, 3), keepdims=True) + TINY).mean((1, 2)))
+    return X / level / np.sqrt(power + usual[:, None, None])
