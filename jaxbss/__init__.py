@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxbss import moved
+from jaxbss.planning import catalogue
 
 if TYPE_CHECKING:
     from jaxbss import auto as auto
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from jaxbss.dsp.transform import istft as istft
     from jaxbss.dsp.transform import stft as stft
     from jaxbss.files.demo import demo_recording as demo_recording
+    from jaxbss.files.states import load as load
+    from jaxbss.files.states import save as save
     from jaxbss.observation import Observation as Observation
     from jaxbss.planning.notes import Note as Note
     from jaxbss.planning.notes import SeparationWarning as SeparationWarning
@@ -51,10 +54,8 @@ _NAMES = {
     "separation.batch": ("separate_batch", "map_mixtures"),
     "dsp.clocks.joining": ("synchronize", "Synchronized"),
     "dsp.transform": ("stft", "istft"),
-    "algorithm.recipes": (
-        *("auxiva", "ilrma", "t_ilrma", "ggd_ilrma", "m_ilrma"),
-        *("mnmf", "m_mnmf", "fastmnmf", "m_fastmnmf", "demixing"),
-    ),
+    "algorithm.recipes": ("demixing",),
+    "files.states": ("save", "load"),
     "algorithm.core": ("Algorithm", "State"),
     "algorithm.loop": ("run", "run_with_losses"),
     "source.model": ("SourceModel",),
@@ -62,7 +63,10 @@ _NAMES = {
     "planning.notes": ("Note", "SeparationWarning"),
     "files.demo": ("demo_recording",),
 }
-_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names} | {
+    catalogue.recipe_name(name): method.home.removeprefix("jaxbss.")
+    for name, method in catalogue.CATALOGUE.items()
+}
 
 __all__ = [*_HOMES, *_PACKAGES]
 

@@ -32,7 +32,8 @@ def test_a_public_name_has_an_example_and_is_in_the_reference(name):
 @pytest.mark.examples
 @pytest.mark.xdist_group("docstrings")
 @pytest.mark.parametrize("name", PUBLIC)
-def test_docstring(name):
+def test_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {
         "jax": jax,
         "jaxbss": jaxbss,

@@ -10,7 +10,8 @@ from scipy.signal import resample
 import jaxbss
 from experiments.peers import peers
 from experiments.quality.scenes import RATE, Scene
-from jaxbss.planning.plan import DEMIXING_METHODS, METHODS
+from jaxbss.planning.catalogue import entry
+from jaxbss.planning.plan import METHODS
 
 Estimates = Iterator[tuple[str, np.ndarray | None]]  # None for a failure
 
@@ -27,7 +28,7 @@ def methods(scene: Scene) -> Estimates:
     """Every method of ours with its default options."""
     n_sources = len(scene.images)
     for name in METHODS:
-        if n_sources <= len(scene.mixture) or name not in DEMIXING_METHODS:
+        if n_sources <= len(scene.mixture) or not entry(name).determined:
             yield name, jaxbss.separate(scene.mixture, RATE, method=name, n_sources=n_sources)
 
 

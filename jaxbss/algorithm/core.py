@@ -8,22 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxbss.algorithm.arguments import checked_spectrogram, require_finite_spectrogram, require_key
-from jaxbss.algorithm.bound import Bound, Models
+from jaxbss.algorithm.bound import Bound, Models, bind
 from jaxbss.linalg import small
 from jaxbss.linalg.pytree import pytree, static
+from jaxbss.observation import Observation, Support
 from jaxbss.planning.options import require_count
 from jaxbss.source.model import SourceModel
-from jaxbss.source.nmf import NMF, NMFState
-from jaxbss.spatial.demixing import Demixing
-from jaxbss.spatial.model import CovarianceModel, Images
-from jaxbss.spatial.whitening import Spectrogram, Whitening, fit_whitening, prepare
+from jaxbss.spatial.model import Images, SpatialModel
+from jaxbss.spatial.whitening import Spectrogram, Whitening, fit_whitening
 
 
 class State(NamedTuple):
     """An algorithm's state: an immutable pytree, with nothing of a spectrogram's size in it.
 
-    Its arrays are in the algorithm's own coordinates, and their layout is not public. Read it
-    with `Algorithm.images`, `Algorithm.filters` and `Algorithm.factors`.
+    Its arrays are in the algorithm's own coordinates: read it with `Algorithm.images`,
+    `Algorithm.filters` and `Algorithm.factors`, and store it with `save`. What its fields hold is
+    not public. The order of its leaves is kept, so that a stored list of them still loads.
 
     Example:
         >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
@@ -55,7 +55,7 @@ class Algorithm:
         (2, 2, 513)
     """
 
-    spatial: Demixing | CovarianceModel
+    spatial: SpatialModel
     source: SourceModel
     name: str = static()
     n_sources: int | None = static()
@@ -75,19 +75,19 @@ class Algorithm:
         What the two methods share is kept as it is. The rest is fitted to the sources so far.
         """
         require_key(key)
-        old, new = previous._resume(state, X), self._bind(state.whitening, X)
+        old, new = resume(previous, state, X), bind(self, state.whitening, X)
         return State(state.whitening, *new.take_over(old, state.models, key))
 
     @jax.jit
     def step(self, state: State, X: Spectrogram) -> State:
         """One iteration."""
-        models = self._resume(state, X).step(state.models)
+        models = resume(self, state, X).step(state.models)
         return State(state.whitening, *models)
 
     @jax.jit
     def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
         """The objective that `step` lowers, for the mixture scaled to unit power."""
-        return self._resume(state, X).loss(state.models)
+        return resume(self, state, X).loss(state.models)
 
     def images(
         self, state: State, X: Spectrogram, mics: Sequence[int] | Int[Array, " mics"] | None = None
@@ -96,7 +96,7 @@ class Algorithm:
 
         They add up to `X`. Give `mics`, such as `[0]`, to compute only those channels.
         """
-        every_mic = range(_count_mics(state))
+        every_mic = range(count_mics(state))
         return self._images(state, X, _checked_mics(state, every_mic if mics is None else mics))
 
     def filters(
@@ -106,7 +106,7 @@ class Algorithm:
 
         `einsum("nmf,mft->nft", W, X)` gives the sources as `ref_mic` hears them.
         """
-        if not isinstance(self.spatial, Demixing):
+        if not hasattr(self.spatial, "filters"):
             raise ValueError(
                 f"{self.name} filters each frame differently, so it has no demixing filters: "
                 "use images, or a demixing method such as m_ilrma"
@@ -121,69 +121,67 @@ class Algorithm:
         Their product models each source's |STFT| ** domain at `ref_mic`, in the input's scale; the
         domain is 2 unless the recipe sets it. A demixing method has one pair per channel.
         """
-        if not isinstance(self.source, NMF):
+        if not hasattr(self.source, "factors"):
             raise ValueError(f"{self.name} has no NMF factors: use an NMF method such as m_ilrma")
-        self._require_own(state)
-        rows = state.whitening.inverse[_checked_mics(state, [ref_mic])]
-        gain = self.spatial.gains(state.spatial, rows)
-        scale = (jnp.sqrt(gain) * state.whitening.level) ** self.source.likelihood.domain
-        return (state.source.basis * scale).swapaxes(1, 2), state.source.activation
+        mics = _checked_mics(state, [ref_mic])
+        _require_spatial(self, state)
+        gain = self.spatial.gains(state.spatial, state.whitening.inverse[mics])
+        if not self.spatial.determined and len(gain) != (self.n_sources or count_mics(state)):
+            raise ValueError(f"the state has {len(gain)} sources: pass the recipe that made it")
+        return self.source.factors(state.source, jnp.sqrt(gain) * state.whitening.level)
 
     @jax.jit
     def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
         require_key(key)
         whitening = fit_whitening(checked_spectrogram(X))
-        return State(whitening, *self.start(self._bind(whitening, X), key))
+        return State(whitening, *self.start(bind(self, whitening, X), key))
 
     @jax.jit
     def _images(self, state: State, X: Spectrogram, mics: Array) -> Images:
-        images = self._resume(state, X).images(state.models, state.whitening.inverse[mics])
+        images = resume(self, state, X).images(state.models, state.whitening.inverse[mics])
         return small.scaled(images, state.whitening.level)
 
     @jax.jit
     def _filters(self, state: State, X: Spectrogram, mics: Array) -> Array:
-        filters = self._resume(state, X).filters(state.spatial, state.whitening.inverse[mics])
+        bound, rows = resume(self, state, X), state.whitening.inverse[mics]
+        spatial: Any = bound.spatial
+        filters = spatial.filters(state.spatial, bound.mixture, rows, bound.n_sources)
         return small.matmul(filters[:, 0], state.whitening.matrix)
 
-    def _resume(self, state: State, X: Spectrogram) -> Bound:
-        self._require_fit(state, X)
-        return self._bind(state.whitening, X)
 
-    def _require_fit(self, state: State, X: Spectrogram) -> None:
-        self._require_own(state)
-        matrix = state.whitening.matrix
-        if checked_spectrogram(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
-            raise ValueError(
-                f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
-                f"but got {X.dtype} {X.shape}: pass the spectrogram that made it"
-            )
-        has_factors = isinstance(state.source, NMFState)
-        if has_factors and (n_frames := state.source.activation.shape[-1]) != X.shape[-1]:
-            raise ValueError(f"the state is for {n_frames} frames, but got {X.shape[-1]}")
-
-    def _require_own(self, state: State) -> None:
-        n_mics = _count_mics(state)
-        fits = isinstance(state.spatial, self.spatial.state_type)
-        if fits and isinstance(self.source, NMF):
-            n_models = n_mics if isinstance(self.spatial, Demixing) else self.n_sources or n_mics
-            fits = self.source.can_continue(state.source) and len(state.source.basis) == n_models
-        if not fits:
-            raise ValueError(
-                f"the state is not one of {self.name} with these options: convert it with init_from"
-            )
-
-    def _bind(self, whitening: Whitening, X: Spectrogram) -> Bound:
-        X = checked_spectrogram(X)
-
-        def typed(leaf: Any) -> Any:
-            is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            return jnp.asarray(leaf, X.real.dtype) if is_real else leaf
-
-        source, n_sources = jax.tree.map(typed, self.source), self.n_sources or len(X)
-        return Bound(self.spatial, source, n_sources, whitening, prepare(whitening, X), X)
+def resume(algo: Algorithm, state: State, X: Spectrogram) -> Bound:
+    require_fit(algo, state, X)
+    return bind(algo, state.whitening, X)
 
 
-def _count_mics(state: State) -> int:
+def require_fit(algo: Algorithm, state: State, X: Spectrogram) -> None:
+    """Refuse a state that another method, or another spectrogram, made."""
+    n_mics = count_mics(state)
+    matrix = state.whitening.matrix
+    _require_spatial(algo, state)
+    if checked_spectrogram(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
+        raise ValueError(
+            f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
+            f"but got {X.dtype} {X.shape}: pass the spectrogram that made it"
+        )
+    power = X[0].real
+    n_models = n_mics if algo.spatial.determined else algo.n_sources or n_mics
+    observed = Observation.of_power([power] * n_models, Support(power[:, 0], power[0]), n_mics)
+    if reason := algo.source.mismatch(state.source, observed):
+        raise ValueError(
+            f"the state is not one of {algo.name} with these options, as {reason}: pass the "
+            "recipe and spectrogram that made it, or convert it with init_from"
+        )
+
+
+def _require_spatial(algo: Algorithm, state: State) -> None:
+    if not algo.spatial.can_continue(state.spatial):
+        raise ValueError(
+            f"the state is not one of {algo.name} with these options: convert it with init_from"
+        )
+
+
+def count_mics(state: State) -> int:
     if not isinstance(state, State):
         raise ValueError(
             "expected a State from init or run: it goes before X, and run_with_losses returns "
@@ -198,5 +196,5 @@ def _checked_mics(state: State, mics: Any) -> Int[Array, " mics"]:
         return mics
     for mic in mics.tolist() if hasattr(mics, "tolist") else mics:
         if not isinstance(mic, jax.Array):
-            require_count("a microphone", mic, least=0, most=_count_mics(state) - 1)
+            require_count("a microphone", mic, least=0, most=count_mics(state) - 1)
     return jnp.asarray(mics, jnp.int32)

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.algorithm.core import Algorithm, State
+from jaxbss.algorithm.bound import bind
+from jaxbss.algorithm.core import Algorithm, State, require_fit
 from jaxbss.linalg.iteration import alternate
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.options import require_count
-from jaxbss.source.nmf import NMFState
 
 ROUND_FRAMES = 8
 
@@ -55,12 +55,14 @@ def _run(
     algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
 ) -> tuple[State, Any]:
     require_count("n_iter", n_iter, least=0)
-    algo._require_fit(state, X)
+    require_fit(algo, state, X)
     # Silent frames change nothing, and rows of a round length are processed faster.
-    extra = -X.shape[-1] % ROUND_FRAMES if isinstance(state.source, NMFState) else 0
-    bound = algo._bind(state.whitening, pad_last(X, 0, extra))
-    first = state.spatial, state.source.with_frames(extra) if extra else state.source
+    extra = -X.shape[-1] % ROUND_FRAMES
+    padded = algo.source.with_frames(state.source, extra) if extra else None
+    extra, source = (0, state.source) if padded is None else (extra, padded)
+    bound = bind(algo, state.whitening, pad_last(X, 0, extra))
     record = bound.loss if with_losses else lambda _: None
     halves = bound.source_step, bound.spatial_step
-    (spatial, source), losses = alternate(*halves, first, n_iter, record)
-    return State(state.whitening, spatial, source.with_frames(-extra) if extra else source), losses
+    (spatial, source), losses = alternate(*halves, (state.spatial, source), n_iter, record)
+    source = algo.source.with_frames(source, -extra) if extra else source
+    return State(state.whitening, spatial, source), losses

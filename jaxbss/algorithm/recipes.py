@@ -1,33 +1,21 @@
 """The published methods, each a short recipe over a spatial model and a source model."""
 
-import importlib
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 from jax.typing import ArrayLike
 
+from jaxbss.algorithm.assembly import build, demixer, join, nmf
 from jaxbss.algorithm.core import Algorithm
-from jaxbss.algorithm.starts import STARTS
-from jaxbss.planning import catalogue, limits
-from jaxbss.planning.options import concrete, require_choice, require_count, require_positive
-from jaxbss.source.likelihoods import (
-    Gaussian,
-    GeneralisedGaussian,
-    Likelihood,
-    StudentT,
-    SubGaussian,
-)
-from jaxbss.source.minvol import MinimumVolume
+from jaxbss.planning.catalogue import CATALOGUE, checked_settings
+from jaxbss.planning.options import concrete
+from jaxbss.source.likelihoods import GeneralisedGaussian, StudentT, SubGaussian
 from jaxbss.source.model import SourceModel
-from jaxbss.source.nmf import NMF
 from jaxbss.source.spherical import Laplace, TimeVaryingGauss
-from jaxbss.spatial.demixing import Demixing, QuarticDemixing
+from jaxbss.spatial.demixing import QuarticDemixing
 from jaxbss.spatial.diagonal import JointlyDiagonal
 from jaxbss.spatial.full_rank import FullRank
-from jaxbss.spatial.model import CovarianceModel
-from jaxbss.spatial.updates import UPDATES
 
-_SPHERICAL = {"laplace": Laplace(), "gauss": TimeVaryingGauss()}
+RECIPES = {name: partial(build, name) for name in CATALOGUE}
 
 
 def auxiva(
@@ -37,7 +25,14 @@ def auxiva(
     update: str = "ip",
     start: str = "whitened",
 ) -> Algorithm:
-    """Independent vector analysis with auxiliary functions (Ono 2011).
+    """Independent vector analysis with auxiliary functions.
+
+    With y = Dx in each of F bins and T frames, and r the norm of a source's frame, it lowers
+
+        Σ 2r − 2T Σ log |det D|,    or the same with F log r² for 2r in the Gaussian model.
+
+    Ono, "Stable and fast update rules for independent vector analysis based on auxiliary function
+    technique", WASPAA 2011.
 
     Args:
         model: "laplace", or "gauss" for the time-varying Gaussian.
@@ -50,8 +45,9 @@ def auxiva(
     Example:
         >>> algo = jaxbss.auxiva(model="gauss", update="iss")
     """
-    require_choice("model", model, _SPHERICAL)
-    return _join("auxiva", Demixing(_rule(update)), _SPHERICAL[model], n_sources, start)
+    settings = checked_settings("auxiva", locals())
+    source = Laplace() if settings["model"] == "laplace" else TimeVaryingGauss()
+    return join("auxiva", demixer(settings), source, settings)
 
 
 def ilrma(
@@ -62,7 +58,12 @@ def ilrma(
     start: str = "plain",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """Independent low-rank matrix analysis (Kitamura et al. 2016): each source's power is WH.
+    """Independent low-rank matrix analysis. With y = Dx in each bin, it lowers
+
+        Σ (|y|²/λ + log λ) − 2T Σ log |det D|,    λ = WH for each source.
+
+    Kitamura, Ono, Sawada, Kameoka and Saruwatari, "Determined blind source separation unifying
+    independent vector analysis and nonnegative matrix factorization", IEEE/ACM TASLP, 2016.
 
     Args:
         n_basis: the columns of each source's W; 10 by default.
@@ -74,7 +75,8 @@ def ilrma(
     Example:
         >>> algo = jaxbss.ilrma(n_basis=2)
     """
-    return _join("ilrma", Demixing(_rule(update)), _nmf(n_basis, nmf_start), n_sources, start)
+    settings = checked_settings("ilrma", locals())
+    return join("ilrma", demixer(settings), nmf(settings), settings)
 
 
 def m_ilrma(
@@ -87,7 +89,12 @@ def m_ilrma(
     start: str = "plain",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """ILRMA with the minimum-volume prior γ log det(WᵀW + ηI) (Wang et al. 2021).
+    """ILRMA with the minimum-volume prior. For each source it adds to `ilrma`'s objective
+
+        γ log det(WᵀW + ηI),    0 ≤ H ≤ 1.
+
+    Wang, Guan, Liu and Zhang, "Minimum-volume multichannel nonnegative matrix factorization for
+    blind source separation", 2021.
 
     `gamma` sets γ as a share of the first state's misfit; 0 gives ILRMA. `eta` is η. The other
     options are those of `ilrma`.
@@ -95,8 +102,8 @@ def m_ilrma(
     Example:
         >>> algo = jaxbss.m_ilrma(gamma=0.01, n_basis=20)
     """
-    source = _nmf(n_basis, nmf_start, prior=_prior(gamma, eta))
-    return _join("m-ilrma", Demixing(_rule(update)), source, n_sources, start)
+    settings = checked_settings("m-ilrma", locals())
+    return join("m-ilrma", demixer(settings), nmf(settings), settings)
 
 
 def t_ilrma(
@@ -109,17 +116,20 @@ def t_ilrma(
     start: str = "plain",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """ILRMA with Student's t of `nu` degrees of freedom (Mogami et al. 2017).
+    """ILRMA with Student's t of ν = `nu` degrees of freedom. A point costs
 
-    WH models σ ** `domain`, for a domain up to 10. The other options are those of `ilrma`.
+        (1 + ν/2) log(1 + 2|y|²/(νσ²)) + log σ²,    σᵖ = WH.
+
+    Mogami et al., "Independent low-rank matrix analysis based on complex Student's t-distribution
+    for blind audio source separation", MLSP 2017.
+
+    p is `domain`, up to 10. The other options are those of `ilrma`.
 
     Example:
         >>> algo = jaxbss.t_ilrma(nu=100.0, domain=1.0)
     """
-    require_positive("nu", nu)
-    require_positive("domain", domain, most=limits.MAX_DOMAIN)
-    source = _nmf(n_basis, nmf_start, StudentT(nu, domain))
-    return _join("t-ilrma", Demixing(_rule(update)), source, n_sources, start)
+    settings = checked_settings("t-ilrma", locals())
+    return join("t-ilrma", demixer(settings), nmf(settings, StudentT(nu, domain)), settings)
 
 
 def ggd_ilrma(
@@ -132,22 +142,25 @@ def ggd_ilrma(
     start: str = "plain",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """ILRMA with a generalised Gaussian of shape `beta`: at most 2, or the sub-Gaussian 4.
+    """ILRMA with a generalised Gaussian of shape β = `beta`. A point costs
 
-    WH models σ ** `domain`. `beta=4` has its own form of the "ip" step, so it cannot be part of
-    a traced sweep. The other options are those of `ilrma`.
+        (|y|/σ)^β + log σ²,    σᵖ = WH.
+
+    Kitamura et al., "Generalized independent low-rank matrix analysis using heavy-tailed
+    distributions for blind source separation", EURASIP JASP, 2018.
+
+    p is `domain`. β is at most 2, or the sub-Gaussian 4, which has its own form of the "ip" step
+    and so cannot be part of a traced sweep. The other options are those of `ilrma`.
 
     Example:
         >>> algo = jaxbss.ggd_ilrma(beta=1.0, domain=1.0)
     """
-    require_positive("domain", domain, most=limits.MAX_DOMAIN)
+    settings = checked_settings("ggd-ilrma", locals())
     if concrete("beta", beta) == 4:
-        require_choice("with beta=4, update", update, ["ip"])
-        source = _nmf(n_basis, nmf_start, SubGaussian(beta, domain))
-        return _join("ggd-ilrma", QuarticDemixing(), source, n_sources, start)
-    require_positive("beta, unless it is 4,", beta, most=2)
-    source = _nmf(n_basis, nmf_start, GeneralisedGaussian(beta, domain))
-    return _join("ggd-ilrma", Demixing(_rule(update)), source, n_sources, start)
+        source = nmf(settings, SubGaussian(beta, domain))
+        return join("ggd-ilrma", QuarticDemixing(), source, settings)
+    source = nmf(settings, GeneralisedGaussian(beta, domain))
+    return join("ggd-ilrma", demixer(settings), source, settings)
 
 
 def mnmf(
@@ -157,7 +170,12 @@ def mnmf(
     start: str = "separated",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """Multichannel NMF with full-rank spatial covariances (Sawada et al. 2013).
+    """Multichannel NMF, with a full-rank covariance G for each source and bin. It lowers
+
+        Σ (xᴴX̂⁻¹x + log det X̂),    X̂ = Σₙ λₙGₙ,    λₙ = WₙHₙ.
+
+    Sawada, Kameoka, Araki and Ueda, "Multichannel extensions of non-negative matrix factorization
+    with complex-valued data", IEEE TASLP, 2013.
 
     Args:
         n_basis: 10 by default, or 64 with more sources than channels.
@@ -169,7 +187,8 @@ def mnmf(
     Example:
         >>> algo = jaxbss.mnmf(n_sources=3)
     """
-    return _join("mnmf", FullRank(), _nmf(n_basis, nmf_start), n_sources, start)
+    settings = checked_settings("mnmf", locals())
+    return join("mnmf", FullRank(), nmf(settings), settings)
 
 
 def m_mnmf(
@@ -181,15 +200,15 @@ def m_mnmf(
     start: str = "separated",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """`mnmf` with the prior of `m_ilrma` (Wang et al. 2021), and the options of both.
+    """`mnmf` plus `m_ilrma`'s prior γ log det(WᵀW + ηI), from Wang et al. 2021 too.
 
-    The default `gamma` is half of `m_ilrma`'s.
+    It has the options of both. The default `gamma` is half of `m_ilrma`'s.
 
     Example:
         >>> algo = jaxbss.m_mnmf(n_sources=3)
     """
-    source = _nmf(n_basis, nmf_start, prior=_prior(gamma, eta))
-    return _join("m-mnmf", FullRank(), source, n_sources, start)
+    settings = checked_settings("m-mnmf", locals())
+    return join("m-mnmf", FullRank(), nmf(settings), settings)
 
 
 def fastmnmf(
@@ -200,15 +219,21 @@ def fastmnmf(
     start: str = "separated",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """FastMNMF2 (Sekiguchi et al. 2020): one matrix per bin diagonalises every covariance.
+    """FastMNMF2: one matrix Q per bin diagonalises every source's covariance. It lowers
 
-    `update` is that matrix's step, as for `auxiva`. The other options are those of `mnmf`.
+        Σ (|Qx|²/r + log r) − 2T Σ log |det Q|,    rₘ = Σₙ gₙₘλₙ,    λₙ = WₙHₙ.
+
+    Sekiguchi, Bando, Nugraha, Yoshii and Kawahara, "Fast multichannel nonnegative matrix
+    factorization with directivity-aware jointly-diagonalizable spatial covariance matrices for
+    blind source separation", IEEE/ACM TASLP, 2020.
+
+    `update` is Q's step, as for `auxiva`. The other options are those of `mnmf`.
 
     Example:
         >>> algo = jaxbss.fastmnmf(n_sources=2, update="iss")
     """
-    spatial = JointlyDiagonal(_rule(update))
-    return _join("fastmnmf", spatial, _nmf(n_basis, nmf_start), n_sources, start)
+    settings = checked_settings("fastmnmf", locals())
+    return join("fastmnmf", JointlyDiagonal(settings["update"]), nmf(settings), settings)
 
 
 def m_fastmnmf(
@@ -221,13 +246,15 @@ def m_fastmnmf(
     start: str = "separated",
     nmf_start: str = "random",
 ) -> Algorithm:
-    """`fastmnmf` with the prior of `m_ilrma`, and the options of both.
+    """`fastmnmf` plus `m_ilrma`'s prior γ log det(WᵀW + ηI), with the options of both.
+
+    Wang et al. 2021 do not pair the two.
 
     Example:
         >>> algo = jaxbss.m_fastmnmf(n_sources=2)
     """
-    source = _nmf(n_basis, nmf_start, prior=_prior(gamma, eta))
-    return _join("m-fastmnmf", JointlyDiagonal(_rule(update)), source, n_sources, start)
+    settings = checked_settings("m-fastmnmf", locals())
+    return join("m-fastmnmf", JointlyDiagonal(settings["update"]), nmf(settings), settings)
 
 
 def demixing(
@@ -237,62 +264,16 @@ def demixing(
     update: str = "ip",
     start: str = "whitened",
 ) -> Algorithm:
-    """A demixing method with your own `SourceModel`. The options are those of `auxiva`.
+    """A demixing method with your own `SourceModel`, which gives λ and the penalty in
+
+        Σ (|y|²/λ + log λ) − 2T Σ log |det D| + penalty,    y = Dx.
+
+    The steps are those of Ono 2011, and the options those of `auxiva`.
 
     Example:
         >>> algo = jaxbss.demixing(jaxbss.auxiva().source, update="ip2")
     """
+    settings = checked_settings("demixing", {k: v for k, v in locals().items() if k != "source"})
     if not isinstance(source, SourceModel):
         raise ValueError(f"source must be an instance of a jaxbss.SourceModel, but got {source!r}")
-    return _join("demixing", Demixing(_rule(update)), source, n_sources, start)
-
-
-def _join(
-    name: str,
-    spatial: Demixing | CovarianceModel,
-    source: SourceModel,
-    n_sources: int | None,
-    start: str,
-) -> Algorithm:
-    if n_sources is not None:
-        require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
-    require_choice("start", start, STARTS)
-    return Algorithm(spatial, source, name, n_sources, STARTS[start])
-
-
-def _rule(update: str) -> str:
-    require_choice("update", update, UPDATES)
-    return update
-
-
-def _nmf(
-    n_basis: int | None,
-    start: str,
-    likelihood: Likelihood | None = None,
-    prior: MinimumVolume | None = None,
-) -> NMF:
-    if n_basis is not None:
-        require_count("n_basis", n_basis, most=limits.MAX_BASES)
-    require_choice("nmf_start", start, ["random", "snpa"])
-    return NMF(likelihood or Gaussian(), prior, n_basis, start)
-
-
-def _prior(gamma: ArrayLike, eta: ArrayLike) -> MinimumVolume:
-    require_positive("gamma", gamma, or_zero=True)
-    require_positive("eta", eta)
-    return MinimumVolume(gamma, eta)
-
-
-def find(name: str) -> Callable[..., Algorithm]:
-    """The recipe of a method in the catalogue."""
-    require_choice("a recipe's name", name := catalogue.method_name(name), catalogue.CATALOGUE)
-    home = importlib.import_module(catalogue.CATALOGUE[name].home)
-    return getattr(home, catalogue.recipe_name(name))
-
-
-def build(name: str, /, **settings: Any) -> Algorithm:
-    """The algorithm of a method's name and settings."""
-    return find(name)(**catalogue.checked_settings(catalogue.method_name(name), settings))
-
-
-RECIPES = {name: find(name) for name in catalogue.CATALOGUE}
+    return join("demixing", demixer(settings), source, settings)

@@ -1,7 +1,5 @@
 """The ways to choose a first state."""
 
-from typing import Any
-
 import jax
 from jaxtyping import PRNGKeyArray
 
@@ -12,7 +10,7 @@ from jaxbss.linalg.numerics import share
 from jaxbss.linalg.planes import FEW
 from jaxbss.source.spherical import TimeVaryingGauss
 from jaxbss.spatial.clustering import cluster
-from jaxbss.spatial.demixing import Demixing, DemixingState
+from jaxbss.spatial.demixing import Demixing, DemixingState, heard_power
 from jaxbss.spatial.permutation import align, reorder
 
 IP2_STEPS, IP_STEPS = 12, 25
@@ -35,20 +33,21 @@ def whitened(bound: Bound, key: PRNGKeyArray) -> Models:
 def separated(bound: Bound, key: PRNGKeyArray) -> Models:
     """From sources that a cheaper method has taken apart."""
     first_key, key = (jax.random.fold_in(key, index) for index in range(2))
-    if bound.n_sources > len(bound.X) and not isinstance(bound.spatial, Demixing):
+    n_channels = len(bound.mixture.whitened)
+    if bound.n_sources > n_channels and not bound.spatial.determined:
         masks = share(cluster(bound.mixture, bound.n_sources, first_key) ** 2)
         return bound.from_images(small.scaled(bound.mixture.whitened[None], masks[:, None]), key)
 
     # IP2 converges in fewer steps, but with many channels each costs far more.
-    rule, n_steps = ("ip2", IP2_STEPS) if len(bound.X) <= FEW else ("ip", IP_STEPS)
+    rule, n_steps = ("ip2", IP2_STEPS) if n_channels <= FEW else ("ip", IP_STEPS)
     guide = bound._replace(spatial=Demixing(rule), source=TimeVaryingGauss())
     (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), n_steps)
     return bound.take_over(guide, (aligned(guide, spatial), None), key)
 
 
-def aligned(bound: Bound, spatial: Any) -> DemixingState:
+def aligned(bound: Bound, spatial: DemixingState) -> DemixingState:
     """A demixing matrix with every bin's outputs in one order."""
-    order = align(share(bound.heard_power(spatial)), bound.mixture.support)
+    order = align(share(heard_power(spatial.demixing, bound.mixture)), bound.mixture.support)
     return DemixingState(reorder(spatial.demixing, order, bin_axis=2))
 
 

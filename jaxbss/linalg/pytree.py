@@ -17,3 +17,10 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` an immutable pytree whose leaves are its fields that are not `static`."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+@pytree
+class Label:
+    """What a state's arrays mean, where their shapes cannot tell. It adds no leaf."""
+
+    value: Any = static()

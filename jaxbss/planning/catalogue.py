@@ -13,6 +13,7 @@ class Setting(NamedTuple):
     kind: type  # what text is read as
     require: Callable[[str, Any], None]  # takes the name and the value
     field: str = ""  # where a model keeps it, if under another name
+    choices: tuple[Any, ...] = ()
 
 
 class Method(NamedTuple):
@@ -23,7 +24,7 @@ class Method(NamedTuple):
 
 
 def choice(*names: str, field: str = "") -> Setting:
-    return Setting(str, partial(require_choice, choices=names), field)
+    return Setting(str, partial(require_choice, choices=names), field, names)
 
 
 def count(most: int) -> Setting:
@@ -111,7 +112,7 @@ def settings_of(algo: Any) -> dict[str, Any]:
     found = {
         key: getattr(part, setting.field or key)
         for key, setting in entry(algo.name).settings.items()
-        for part in parts
+        for part in reversed(parts)  # a user's source model must not hide the spatial model's
         if hasattr(part, setting.field or key)
     }
     return found | {"n_sources": algo.n_sources, "start": getattr(algo.start, "__name__", None)}

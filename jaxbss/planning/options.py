@@ -58,6 +58,8 @@ def concrete(name: str, value: Any) -> float | None:
         return float(value)
     except TypeError:
         return None
+    except OverflowError:
+        return math.inf
 
 
 def require_positive(

@@ -3,7 +3,8 @@
 from numbers import Real
 from typing import Any, NamedTuple
 
-from jaxbss.planning import limits
+from jaxbss.planning import catalogue, limits
+from jaxbss.planning.catalogue import method_name
 from jaxbss.planning.frames import (
     Frame,
     choose_decimation,
@@ -14,15 +15,11 @@ from jaxbss.planning.frames import (
 from jaxbss.planning.options import (
     Options,
     require_channels,
-    require_choice,
     require_count,
     require_determined,
 )
 
-DEMIXING_METHODS = ("auxiva", "ilrma", "t-ilrma", "ggd-ilrma", "m-ilrma")
-FULL_RANK_METHODS = ("mnmf", "m-mnmf")
-DIAGONAL_METHODS = ("fastmnmf", "m-fastmnmf")
-METHODS = ("auto", *DEMIXING_METHODS, *FULL_RANK_METHODS, *DIAGONAL_METHODS)
+METHODS = ("auto", *catalogue.CATALOGUE)
 
 
 class Plan(NamedTuple):
@@ -51,8 +48,8 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
     require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
     if n_basis is not None:
         require_count("n_basis", n_basis, most=limits.MAX_BASES)
-        if name == "auxiva":
-            raise ValueError("n_basis is for NMF methods, and auxiva has no bases: leave it out")
+        if name in catalogue.CATALOGUE and "n_basis" not in catalogue.entry(name).settings:
+            raise ValueError(f"n_basis is for NMF methods, and {name} has no bases: leave it out")
         if not isinstance(method, str):
             raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
     if options.at_one_mic:
@@ -77,8 +74,9 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             f"frame: {shortest} samples ({shortest / sample_rate:.3g} s)"
         )
     n_outputs = n_sources * (1 if options.at_one_mic else n_channels)
+    settings = {"n_basis": n_basis} if isinstance(method, str) else catalogue.settings_of(method)
     memory = max(
-        _memory(name, n_channels, n_sources, n_outputs, n_basis, n_samples, frame)
+        _memory(name, n_channels, n_sources, n_outputs, settings, n_samples, frame)
         for frame in frames
     )
     if memory > limits.MAX_MEMORY:
@@ -88,13 +86,6 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             "clip (the jaxbss command works through long recordings in blocks)"
         )
     return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
-
-
-def method_name(spelling: Any, option: str = "method") -> str:
-    """One of `METHODS`, from that name or its recipe's, in any case."""
-    name = spelling.lower().replace("_", "-") if isinstance(spelling, str) else spelling
-    require_choice(option, name, METHODS)
-    return name
 
 
 def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> tuple[str, int]:
@@ -114,7 +105,7 @@ def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> 
         name = method_name(method)
     n_sources = n_channels if n_sources is None else n_sources
     require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
-    if name in (*DEMIXING_METHODS, "demixing"):
+    if catalogue.entry(name).determined:
         require_determined(n_sources, n_channels)
     return name, n_sources
 
@@ -129,13 +120,13 @@ def _memory(
     n_channels: int,
     n_sources: int,
     n_outputs: int,
-    n_basis: int | None,
+    settings: dict[str, Any],
     n_samples: int,
     frame: Frame,
 ) -> int:
     """Bytes in float32: planes of bins by frames, and the factors and matrices along them."""
     bins, frames = frame.n_fft // 2 + 1, count_frames(padded_length(n_samples), *frame)
     models = max(n_sources, n_channels)
-    planes = n_channels**2 * (6 if name in FULL_RANK_METHODS else 2) + 16 * models + 8 * n_outputs
-    per_bin = 8 * models * (n_channels**2 + (n_basis or 0))
+    planes = n_channels**2 * catalogue.entry(name).fields + 16 * models + 8 * n_outputs
+    per_bin = 8 * models * (n_channels**2 + (settings.get("n_basis") or 0))
     return 4 * (bins * frames * planes + (bins + frames) * per_bin)

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm import waveform
+from jaxbss.algorithm.assembly import build
 from jaxbss.algorithm.core import Algorithm
-from jaxbss.algorithm.recipes import RECIPES
 from jaxbss.algorithm.waveform import Progress
 from jaxbss.auto import procedure
 from jaxbss.linalg.numerics import peak, zero_unless_finite
@@ -200,7 +200,7 @@ def _algorithm(method: Algorithm | None, plan: Plan) -> Algorithm:
     if method is not None:
         return dataclasses.replace(method, n_sources=plan.n_sources)
     bases = {} if plan.n_basis is None else {"n_basis": plan.n_basis}
-    return RECIPES[plan.method](n_sources=plan.n_sources, **bases)
+    return build(plan.method, n_sources=plan.n_sources, **bases)
 
 
 def _count_chunks(plan: Plan) -> int:

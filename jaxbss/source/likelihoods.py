@@ -18,6 +18,8 @@ Plane = Float[Array, "bins frames"]
 class Gaussian:
     """R is the variance. This is the one likelihood that every spatial model serves."""
 
+    name = "Gaussian"
+    is_variance = True
     domain: ClassVar[float] = 2.0
 
     def floor(self, like: Array) -> ArrayLike:
@@ -39,6 +41,7 @@ class Gaussian:
 class _NonGaussian:
     """A cost per point of `_misfit(q)` + log σ², where q = |y|²/σ²."""
 
+    is_variance = False
     domain: ArrayLike
 
     def _misfit(self, q: Plane) -> Plane:
@@ -79,6 +82,7 @@ class _NonGaussian:
 
 @pytree
 class StudentT(_NonGaussian):
+    name = "Student's t"
     nu: ArrayLike
     domain: ArrayLike
 
@@ -94,6 +98,7 @@ class StudentT(_NonGaussian):
 
 @pytree
 class GeneralisedGaussian(_NonGaussian):
+    name = "generalised Gaussian"
     beta: ArrayLike
     domain: ArrayLike
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import einsum, pad_last, ratio, tiny
 from jaxbss.linalg.planes import Planes, each, stack
-from jaxbss.linalg.pytree import pytree, static
+from jaxbss.linalg.pytree import Label, pytree, static
 from jaxbss.linalg.random import uniform_rows
 from jaxbss.observation import Observation, Support
 from jaxbss.source.likelihoods import Gaussian, Likelihood
@@ -28,10 +28,7 @@ class NMFState(NamedTuple):
     basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
     unit_weight: Float[Array, " sources"] | None = None  # the prior's γ at `gamma=1`
-
-    def with_frames(self, extra: int) -> "NMFState":
-        """With silent frames appended, or with the last ones dropped if `extra` is negative."""
-        return self._replace(activation=pad_last(self.activation, 0, extra))
+    likelihood: Label | None = None  # which sets the domain of WH; older pickles lack it
 
 
 @pytree
@@ -46,8 +43,9 @@ class NMF(SourceModel):
 
     def resume(self, previous: Any, observed: Observation, key: PRNGKeyArray) -> NMFState:
         state = self._first_factors(observed, key)
-        if isinstance(previous, NMFState) and previous.basis.shape == state.basis.shape:
-            state = previous
+        shares_domain = self.likelihood.is_variance and isinstance(previous, NMFState)
+        if shares_domain and previous.basis.shape == state.basis.shape:
+            state = previous._replace(likelihood=state.likelihood)
         else:
             plain = NMF(self.likelihood)
             steps = UNDERDETERMINED_FIT_STEPS if _underdetermined(observed) else FIT_STEPS
@@ -56,18 +54,23 @@ class NMF(SourceModel):
         state = state._replace(basis=state.basis * scale, activation=state.activation / scale)
         return self._weighed(state, observed)
 
-    def carried_over(self, other: "NMF", state: NMFState) -> NMFState | None:
-        """Another NMF's state, if its factors are known to be in this one's domain."""
-        gaussian = isinstance(self.likelihood, Gaussian) and isinstance(other.likelihood, Gaussian)
-        return state if gaussian else None
+    def hand_over(self, state: NMFState) -> NMFState | None:
+        """Any other domain may be traced, so nothing can tell whether the next model shares it."""
+        return state if self.likelihood.is_variance else None
 
-    def can_continue(self, state: Any) -> bool:
-        """Whether steps from this state would honour every option."""
-        return (
-            isinstance(state, NMFState)
-            and self.n_basis in (None, state.basis.shape[1])
-            and (self.prior is None or state.unit_weight is not None)
-        )
+    def mismatch(self, state: Any, observed: Observation) -> str | None:
+        reason = self._foreign(state, len(observed.power))
+        if not reason and state.activation.shape[-1] != (n_frames := len(observed.support.frames)):
+            return f"it is for {state.activation.shape[-1]} frames, not {n_frames}"
+        return reason
+
+    def with_frames(self, state: NMFState, extra: int) -> NMFState:
+        return state._replace(activation=pad_last(state.activation, 0, extra))
+
+    def factors(self, state: Any, gain: Float[Array, "sources 1 bins"]) -> tuple[Array, Array]:
+        if reason := self._foreign(state, len(gain)):
+            raise ValueError(f"the state is another method's, as {reason}: see init_from")
+        return (state.basis * gain**self.likelihood.domain).swapaxes(1, 2), state.activation
 
     def update(self, state: NMFState, observed: Observation) -> NMFState:
         return self._update_activation(self._update_basis(state, observed), observed)
@@ -80,6 +83,18 @@ class NMF(SourceModel):
         if self.prior is not None and state.unit_weight is not None:
             penalty += self.prior.penalty(state.basis, state.unit_weight, observed.support)
         return jnp.asarray(penalty, state.basis.dtype)
+
+    def _foreign(self, state: Any, n_sources: int) -> str | None:
+        """Why steps from this state would override an option."""
+        if not isinstance(state, NMFState):
+            return "it has no NMF factors"
+        if state.likelihood and state.likelihood.value != self.likelihood.name:
+            return f"its factors are those of the {state.likelihood.value} likelihood"
+        if state.basis.shape[:2] != (n_sources, self.n_basis or state.basis.shape[1]):
+            return "it has {} × {} bases".format(*state.basis.shape)
+        if self.prior is not None and state.unit_weight is None:
+            return "it has no weight for the prior"
+        return None
 
     def _update_basis(self, state: NMFState, observed: Observation) -> NMFState:
         a, b = self._projected_slopes("kt,ft->kf", state.activation, state, observed)
@@ -120,7 +135,8 @@ class NMF(SourceModel):
         basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [n_bins], -1)
         if self.start == "snpa":
             basis, activation = self._lifted_snpa(basis, activation, observed)
-        return NMFState(basis, activation * support.frames[None, None])
+        label = Label(self.likelihood.name)
+        return NMFState(basis, activation * support.frames[None, None], likelihood=label)
 
     def _lifted_snpa(
         self, random_basis: Array, random_activation: Array, observed: Observation

@@ -14,6 +14,8 @@ from jaxbss.source.model import SourceModel
 class TimeVaryingGauss(SourceModel):
     """A frame's variance is its mean power."""
 
+    model = "gauss"
+
     def variances(self, state: None, observed: Observation) -> Planes:
         return _frame_power(observed)[:, None]
 
@@ -21,6 +23,8 @@ class TimeVaryingGauss(SourceModel):
 @pytree
 class Laplace(SourceModel):
     """A frame costs 2r, where r is its norm over bins; the variance that majorises this is r."""
+
+    model = "laplace"
 
     def variances(self, state: None, observed: Observation) -> Planes:
         return _frame_norm(observed)[:, None]

@@ -22,7 +22,8 @@ from jaxbss.linalg.planes import (
 from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Observation
 from jaxbss.planning.options import require_determined
-from jaxbss.spatial.model import Images, Matrix, Rows
+from jaxbss.spatial.grouping import group
+from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
 from jaxbss.spatial.updates import UPDATES, ip
 from jaxbss.spatial.whitening import Mixture
 
@@ -35,8 +36,9 @@ class DemixingState(NamedTuple):
 
 
 @pytree
-class Demixing:
+class Demixing(SpatialModel):
     state_type = DemixingState
+    determined = True
     rule: str = static(default="ip")
 
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DemixingState:
@@ -66,6 +68,21 @@ class Demixing:
 
     def gains(self, state: DemixingState, rows: Rows) -> Float[Array, "outputs microphones bins"]:
         return abs2(steering(state.demixing, rows))
+
+    def images(
+        self, state: DemixingState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
+    ) -> Images:
+        return small.apply(self.filters(state, mixture, rows, n_sources), mixture.heard)
+
+    def filters(
+        self, state: DemixingState, mixture: Mixture, rows: Rows, n_sources: int
+    ) -> Complex[Array, "sources microphones channels bins"]:
+        """From the whitened mixture to each image. Surplus outputs join the source they follow."""
+        filters = steering(state.demixing, rows)[:, :, None] * state.demixing[:, None]
+        if n_sources == len(filters):
+            return filters
+        members = group(heard_power(state.demixing, mixture), mixture.support, n_sources)
+        return total(members[:, m, None, None] * part[None] for m, part in enumerate(filters))
 
 
 @pytree
@@ -100,6 +117,12 @@ def output_power(demixing: Matrix, mixture: Mixture) -> Planes:
     return (
         power.swapaxes(0, 1) + total(abs2(demixing).swapaxes(0, 1))[..., None] * mixture.noise[None]
     )
+
+
+def heard_power(demixing: Matrix, mixture: Mixture) -> Float[Array, "outputs bins frames"]:
+    """Each output's power, summed over the microphones."""
+    gain = abs2(steering(demixing, mixture.microphones)).sum(1)
+    return gain[..., None] * stack(output_power(demixing, mixture))
 
 
 def weighted_covariances(variances: Planes, mixture: Mixture) -> PerSource:

@@ -12,9 +12,9 @@ from jaxbss.linalg.planes import FEW, Planes, each, stack
 from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Observation, Support
 from jaxbss.spatial import demixing
-from jaxbss.spatial.model import Images, Matrix, Rows
+from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
 from jaxbss.spatial.updates import UPDATES
-from jaxbss.spatial.whitening import Mixture, Spectrogram
+from jaxbss.spatial.whitening import Mixture
 
 CROSSTALK = 0.05  # a source's first gain in the channels that are not its own
 
@@ -25,7 +25,7 @@ class DiagonalState(NamedTuple):
 
 
 @pytree
-class JointlyDiagonal:
+class JointlyDiagonal(SpatialModel):
     state_type = DiagonalState
     rule: str = static(default="ip")
 
@@ -55,10 +55,10 @@ class JointlyDiagonal:
         return demixing.demixing_loss(state.diagonaliser, mixture, _mix(state.gain, variances))
 
     def images(
-        self, state: DiagonalState, whitened: Spectrogram, variances: Planes, rows: Rows
+        self, state: DiagonalState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
     ) -> Images:
         channel_variances = stack(_mix(state.gain, variances))
-        z = small.scaled(small.apply(state.diagonaliser, whitened), 1 / channel_variances)
+        z = small.scaled(small.apply(state.diagonaliser, mixture.heard), 1 / channel_variances)
         back = demixing.steering(state.diagonaliser, rows).swapaxes(0, 1)
         spread = small.apply(back[None] * state.gain[:, None, :, None], z)
         return small.scaled(spread, stack(variances)[:, None])

@@ -14,8 +14,8 @@ from jaxbss.linalg.pytree import pytree
 from jaxbss.observation import Observation
 from jaxbss.spatial import wiener
 from jaxbss.spatial.demixing import image_power
-from jaxbss.spatial.model import Images, Matrix, Rows
-from jaxbss.spatial.whitening import Mixture, Spectrogram, outer_products
+from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
+from jaxbss.spatial.whitening import Mixture, outer_products
 
 DIFFUSE_SHARE = 1e-2  # added to the covariance of given images, which may have rank 1
 
@@ -25,7 +25,7 @@ class FullRankState(NamedTuple):
 
 
 @pytree
-class FullRank:
+class FullRank(SpatialModel):
     state_type = FullRankState
 
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> FullRankState:
@@ -60,14 +60,14 @@ class FullRank:
         return mixture.support.sum(misfit + solved.log_det)
 
     def images(
-        self, state: FullRankState, whitened: Spectrogram, variances: Planes, rows: Rows
+        self, state: FullRankState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
     ) -> Images:
-        solved = wiener.solve(_loaded(state), variances, whitened)
+        solved = wiener.solve(_loaded(state), variances, mixture.heard)
         z = jax.lax.complex(solved.real, solved.imag).swapaxes(0, 1)
         filters = small.matmul(rows[None], hermitian.unpack(_loaded(state)))
         images = small.scaled(small.apply(filters, z), stack(variances)[:, None])
         # X̂ is inverted with rounding that grows with its condition, which would show in the sum.
-        return with_sum(images, small.apply(rows, whitened))
+        return with_sum(images, small.apply(rows, mixture.heard))
 
     def gains(self, state: FullRankState, rows: Rows) -> Float[Array, "sources microphones bins"]:
         heard = spectral.congruence(rows[None], _loaded(state))

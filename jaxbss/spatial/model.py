@@ -1,42 +1,65 @@
 """What every spatial model provides."""
 
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg.planes import Planes
 from jaxbss.observation import Observation
-from jaxbss.spatial.whitening import Mixture, Spectrogram
+from jaxbss.spatial.whitening import Mixture
 
 Matrix = Complex[Array, "channels channels bins"]
 Rows = Complex[Array, "microphones channels bins"]  # from whitened channels to the wanted ones
 Images = Complex[Array, "sources microphones bins frames"]
 
 
-class SpatialModel(Protocol):
-    @property
-    def state_type(self) -> type: ...
+class SpatialModel(ABC):
+    """How sources reach the microphones. A subclass is a pytree, and works on whitened channels.
 
+    One whose images are fixed filters may add `filters(state, mixture, rows, n_sources)`.
+    """
+
+    state_type: ClassVar[type]
+    # Whether it has an output for each channel. Each then has a source model, and shows its power.
+    determined: ClassVar[bool] = False
+
+    @abstractmethod
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> Any:
         """The identity, in the coordinates `axes` @ whitened."""
 
+    @abstractmethod
     def from_images(self, images: Images, mixture: Mixture) -> tuple[Any, Planes]:
         """A state that explains whitened images, and each source's power under it."""
 
+    @abstractmethod
     def observe(self, state: Any, mixture: Mixture, n_sources: int) -> Observation: ...
 
+    @abstractmethod
     def update(self, state: Any, mixture: Mixture, variances: Planes) -> Any: ...
 
+    @abstractmethod
     def loss(self, state: Any, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
         """The negative Gaussian log-likelihood of the whitened mixture."""
 
+    @abstractmethod
+    def images(
+        self, state: Any, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
+    ) -> Images:
+        """The sources in `mixture.heard`, as the microphones of `rows` hear them."""
+
+    @abstractmethod
     def gains(self, state: Any, rows: Rows) -> Float[Array, "sources microphones bins"]:
         """The power that a source of variance 1 has at each microphone."""
 
+    def prepare(self, mixture: Mixture) -> Mixture:
+        """The mixture with whatever else this model would compute in every iteration."""
+        return mixture
 
-class CovarianceModel(SpatialModel, Protocol):
-    """A model whose outputs depend on the variances, through a multichannel Wiener filter."""
+    def can_continue(self, state: Any) -> bool:
+        """Whether steps from this state would honour every option."""
+        return isinstance(state, self.state_type)
 
-    def images(
-        self, state: Any, whitened: Spectrogram, variances: Planes, rows: Rows
-    ) -> Images: ...
+    def adopt(self, state: Any) -> Any:
+        """Another spatial model's state as one of its own, or None if it must be fitted anew."""
+        return state if isinstance(state, self.state_type) else None

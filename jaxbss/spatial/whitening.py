@@ -38,6 +38,7 @@ class Mixture(NamedTuple):
     """What stays the same through all iterations."""
 
     whitened: Spectrogram
+    heard: Spectrogram  # the same without stand-ins for empty bins: what images are made of
     products: Field  # xxᴴ, plus `noise` on the diagonal
     noise: Float[Array, "bins frames"]
     # The same again, in the layouts that are fastest for many channels. Unused ones are never made.
@@ -45,6 +46,7 @@ class Mixture(NamedTuple):
     products_by_frame: Float[Array, "bins frames entries"]
     support: Support
     first_channel_power: Float[Array, "bins frames"]
+    microphones: Complex[Array, "channels channels bins"]  # from whitened channels back to them
 
     def observation(self, n_sources: int) -> Observation:
         """For a model with no outputs of its own, the first channel stands for every source."""
@@ -83,7 +85,8 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     # An empty bin has no solution, so the models get a white stand-in to work on there.
     turns = jnp.arange(n_frames, dtype=jnp.int32) % n_channels
     stand_in = (jax.nn.one_hot(turns, n_channels, dtype=frames.dtype).T * frames[None])[:, None]
-    whitened = jnp.where((bin_power < EMPTY_BIN)[None, :, None], stand_in, whitening.apply(X))
+    heard = whitening.apply(X)
+    whitened = jnp.where((bin_power < EMPTY_BIN)[None, :, None], stand_in, heard)
 
     # Were it recomputed inside each product, unequal rounding would make xxᴴ indefinite.
     whitened = once(whitened)
@@ -93,8 +96,10 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     by_frame = _with_noise(once(jnp.moveaxis(whitened, 0, -1))[..., None], noise[..., None])
     by_frame = by_frame.reshape(*noise.shape, -1)
     parts = jnp.concatenate([whitened.real, whitened.imag]).swapaxes(0, 1)
-    support = Support(bins, frames)
-    return Mixture(whitened, products, noise, parts, by_frame, support, abs2(scaled[0]))
+    support, first = Support(bins, frames), abs2(scaled[0])
+    return Mixture(
+        whitened, heard, products, noise, parts, by_frame, support, first, whitening.inverse
+    )
 
 
 def _with_noise(x: Complex[Array, "*batch m long"], noise: Float[Array, "*batch long"]) -> Array:

@@ -97,6 +97,9 @@ def test_a_run_uses_its_own_gamma_whatever_made_the_state():
         (jaxbss.ilrma(n_basis=2), jaxbss.m_ilrma(n_basis=2)),
         (jaxbss.ilrma(n_basis=2), jaxbss.ilrma(n_basis=3)),
         (jaxbss.mnmf(n_basis=2, start="plain"), jaxbss.mnmf(n_sources=3)),
+        (jaxbss.ilrma(n_basis=2), jaxbss.ggd_ilrma(n_basis=2)),
+        (jaxbss.ilrma(n_basis=2), jaxbss.t_ilrma(n_basis=2)),
+        (jaxbss.ilrma(n_basis=2), jaxbss.auxiva()),
     ],
 )
 def test_a_state_that_would_override_an_option_is_refused(maker, user):

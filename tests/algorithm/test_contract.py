@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbss
+from jaxbss.planning.catalogue import CATALOGUE, settings_of
 from tests.mixtures import assert_close, spectrogram
 
 # Each case is an algorithm and a number of channels.
@@ -65,8 +66,27 @@ def test_run_equals_repeated_step(case):
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-9), jaxbss.run(algo, first, X, STEPS), state)
 
 
-def test_a_seed_fixes_the_output(case):
-    np.testing.assert_array_equal(solve(*case, seed=3), solve(*case, seed=3))
+def test_the_seed_and_nothing_else_decides_a_random_start(case):
+    first = solve(*case, seed=3)
+    np.testing.assert_array_equal(first, solve(*case, seed=3))
+    is_random = "nmf_start" in CATALOGUE[case[0].name].settings
+    assert (abs(solve(*case, seed=4) - first).max() > 1e-6) == is_random
+
+
+def test_every_recipe_and_every_choice_has_a_case():
+    assert {algo.name for algo, _ in CASES.values()} == set(CATALOGUE)
+    used = {pair for algo, _ in CASES.values() for pair in settings_of(algo).items()}
+    settings = {pair for method in CATALOGUE.values() for pair in method.settings.items()}
+    assert {(key, choice) for key, setting in settings for choice in setting.choices} <= used
+
+
+def test_a_saved_state_comes_back_with_its_recipe(case, tmp_path):
+    algo, X = case
+    state = algo.step(algo.init(X, jax.random.key(0)), X)
+    jaxbss.save(tmp_path / "state", algo, state)
+    loaded_algo, loaded = jaxbss.load(tmp_path / "state")
+    assert loaded_algo == algo
+    jax.tree.map(np.testing.assert_array_equal, loaded, state)
 
 
 def test_the_images_add_up_to_the_mixture(case):

@@ -4,8 +4,10 @@ import json
 import pytest
 
 import jaxbss
-from jaxbss.algorithm.recipes import build, find
+from jaxbss.algorithm.assembly import build, find
 from jaxbss.planning.catalogue import CATALOGUE, parse_settings, recipe_name, settings_of
+from jaxbss.planning.options import Options
+from jaxbss.planning.plan import plan
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
@@ -46,3 +48,19 @@ def test_settings_are_typed_and_read_in_any_case():
 def test_a_wrong_setting_is_named(method, texts, message):
     with pytest.raises(ValueError, match=message):
         parse_settings(method, texts)
+
+
+def test_a_recipe_is_planned_as_its_name_is():
+    def memory(**options):
+        return plan(32, 2**18, 16_000, Options(**options)).memory
+
+    by_name = {"method": "fastmnmf", "n_basis": 512}
+    assert memory(method=jaxbss.fastmnmf(n_basis=512)) == memory(**by_name)
+    assert memory(**by_name) > memory(method="fastmnmf")
+    with pytest.raises(ValueError, match="GiB"):
+        plan(
+            2,
+            2**17,
+            16_000,
+            Options(jaxbss.fastmnmf(n_basis=512), 32, n_fft=2**17, hop_length=2**13),
+        )
