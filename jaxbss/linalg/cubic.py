@@ -6,19 +6,36 @@ from jaxtyping import Array, Float
 
 Coefficient = Float[Array, "*shape"]
 
+THIRD_TERM = 0.2  # octaves: the term that a guess leaves out moves the root by up to 0.55
+MEAN_SAG = 0.043  # half the largest gap between log₂(1 + m) and m
+
 
 @jax.custom_jvp
 def positive_root(a: Coefficient, b: Coefficient, c: Coefficient) -> Coefficient:
     """The largest root of ar³ + br² − c, for a ≥ 0 and c ≥ 0, with b > 0 wherever a = 0.
 
-    Newton's method falls to it monotonically from a start that is at most twice too large.
-    Cardano's formula would cancel badly for small a.
+    Any two of the three terms give a root, and the deciding pair's is a guess within 25%. Halley's
+    method on the cubic over r then gains digits about fourfold a step. Cardano's formula would
+    cancel badly for small a, and costs several times as much.
     """
-    cube_root = jnp.exp((jnp.log(c) - jnp.log(a)) / 3)
-    root = jnp.where(b > 0, jnp.minimum(jnp.sqrt(c / b), cube_root), cube_root - b / a)
-    for _ in range(8 if root.dtype == jnp.float64 else 6):
-        root -= ((a * root + b) * root - c / root) / (3 * a * root + 2 * b)
-    return jnp.where((c == 0) & (b >= 0), 0, root)
+    log_a, log_b, log_c = _rough_log2(a), _rough_log2(abs(b)), _rough_log2(c)
+    without_b = (log_c - log_a) * (1 / 3)
+    log_guess = jnp.where(
+        b > 0,
+        jnp.minimum(without_b, (log_c - log_b) * 0.5) - THIRD_TERM,
+        jnp.maximum(without_b, log_b - log_a) + THIRD_TERM,
+    )
+    guess = _rough_exp2(log_guess)
+    # In units of the guess all three coefficients are about 1 at most, so nothing overflows.
+    size = a * guess + abs(b)
+    scale = 1 / size
+    cubic, square, constant = a * guess * scale, b * scale, c / (size * guess * guess)
+    root = jnp.ones_like(guess)
+    for _ in range(3 if guess.dtype == jnp.float64 else 2):
+        third, second = cubic * root**3, square * root**2
+        value, slope = third + second - constant, 2 * third + second + constant
+        root -= root * value * slope / (slope * slope - value * (third - constant))
+    return jnp.where((c == 0) & (b >= 0), 0, guess * root)
 
 
 @positive_root.defjvp
@@ -27,3 +44,16 @@ def _implicit_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     root = positive_root(a, b, c)
     slope = (3 * a * root + 2 * b) * root
     return root, (dc - (da * root + db) * root**2) * (1 / jnp.where(slope > 0, slope, jnp.inf))
+
+
+def _rough_log2(x: Coefficient) -> Coefficient:
+    """Within 0.05: read as an integer, a float is its exponent and then a linear mantissa."""
+    info = jnp.finfo(x.dtype)
+    bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}"))
+    return bits.astype(x.dtype) * 2.0**-info.nmant - (info.maxexp - 1 - MEAN_SAG)
+
+
+def _rough_exp2(x: Coefficient) -> Coefficient:
+    info = jnp.finfo(x.dtype)
+    bits = (x + (info.maxexp - 1 - MEAN_SAG)) * 2.0**info.nmant
+    return jax.lax.bitcast_convert_type(bits.astype(f"int{info.bits}"), x.dtype)
