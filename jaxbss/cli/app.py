@@ -1,7 +1,10 @@
 """The commands, and the one place where their errors become a line and an exit status."""
 
+import glob
+import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,6 +14,7 @@ from jaxbss.cli.demo import demo
 from jaxbss.cli.evaluate import EvaluateCommand, evaluate
 from jaxbss.cli.failures import DONE, UNUSABLE, explain
 from jaxbss.cli.jax_settings import configure_jax
+from jaxbss.cli.jobs.folders import natural_order
 from jaxbss.cli.separate import separate
 from jaxbss.cli.terminal import say, tell
 
@@ -41,13 +45,24 @@ def _before_any_command(
     configure_jax()
 
 
+def expand_wildcards(arguments: Sequence[str]) -> list[str]:
+    """What a shell does elsewhere. On Windows no name holds * or ?, but brackets are common."""
+    words = []
+    for word in arguments:
+        found = glob.glob(word.replace("[", "[[]")) if {"*", "?"} & set(word) else []
+        found.sort(key=lambda name: (Path(name).parent, natural_order(Path(name))))
+        words += found or [word]
+    return words
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and give its exit status."""
     command = typer.main.get_command(app)
+    words = expand_wildcards(arguments) if sys.platform == "win32" else list(arguments)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-            status = command.main(list(arguments) or ["--help"], "jaxbss", standalone_mode=False)
+            status = command.main(words or ["--help"], "jaxbss", standalone_mode=False)
     except Exception as error:
         # The class of usage errors has moved between Typer's versions; this method has not.
         if hasattr(error, "format_message"):

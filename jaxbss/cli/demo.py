@@ -4,12 +4,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from jaxbss.cli.interrupts import on_interrupt
+from jaxbss.cli.interrupts import let_go_of, on_interrupt
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
-from jaxbss.cli.jobs.results import MIXTURE, REPORT, abandon_drafts, results_in, source_names
+from jaxbss.cli.jobs.results import MIXTURE, REPORT, abandon_drafts, results_in
 from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.terminal import say
-from jaxbss.planning.plan import method_name
+from jaxbss.planning.catalogue import method_name
 
 
 def demo(
@@ -24,35 +24,40 @@ def demo(
     """
     import soundfile
 
-    from jaxbss.cli.jobs.job import Job, run_job
+    from jaxbss.cli.jobs.inputs import Input
+    from jaxbss.cli.jobs.job import Job, run_job, survey
     from jaxbss.cli.progress import ProgressDisplay
+    from jaxbss.cli.separating import Separate
     from jaxbss.files.audio import read_audio
     from jaxbss.files.demo import demo_recording
 
-    options = {"method": method_name(method, "--method")}
+    task = Separate({"method": method_name(method, "--method")}, {})
     recording, folder = demo_recording(), output / "demo"
     say("Separating two talkers, recorded together by two microphones in a simulated room.")
     with (
         tempfile.TemporaryDirectory() as scratch,
         on_interrupt(lambda: abandon_drafts([folder])),
+        on_interrupt(lambda: let_go_of(Path(scratch))),
         on_interrupt(lambda: shutil.rmtree(scratch)),
         ProgressDisplay(total=1) as display,
     ):
         mixture = Path(scratch, MIXTURE)
-        soundfile.write(mixture, recording.mixture.T, recording.sample_rate, subtype="FLOAT")
+        soundfile.write(mixture, recording.mixture.T, recording.sample_rate, subtype="PCM_16")
         overwrite = overwrite or _holds_earlier_demo(folder)
-        job = Job((mixture,), folder, options, report, overwrite, keep_mixture=True)
+        job = Job(Input((mixture,)), folder, task, "wav", report, overwrite, keep_mixture=True)
+        survey(job)
         done = run_job(job, display.show)
     say(str(done.choice))
 
     from jaxbss.metrics import bss_eval_improvement
 
     references = recording.images[:, 0]
-    estimates, _ = read_audio(*(folder / name for name in source_names(len(references))))
+    files = list(done.manifest.output_sha256)
+    estimates, _ = read_audio(*(folder / name for name in files[: len(references)]))
     gains = bss_eval_improvement(references, estimates, recording.mixture[0]).sdr.tolist()
     each = " and ".join(f"{gain:.1f}" for gain in gains)
     say(f"SDR improvement: {sum(gains) / len(gains):.1f} dB ({each} for the two talkers)")
-    say(f"Wrote {', '.join(done.files)} to {folder}")
+    say(f"Wrote {', '.join(files)} to {folder}")
 
 
 def _holds_earlier_demo(folder: Path) -> bool:
@@ -61,5 +66,6 @@ def _holds_earlier_demo(folder: Path) -> bool:
     return (
         manifest is not None
         and MIXTURE in manifest.output_sha256
-        and results_in(folder, [REPORT]) - {MANIFEST} == manifest.unchanged_outputs(folder)
+        and results_in(folder, ["source_1.wav", REPORT]) - {MANIFEST}
+        == manifest.unchanged_outputs(folder)
     )

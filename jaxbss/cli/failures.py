@@ -1,8 +1,10 @@
 """What the user reads, and the exit status, in place of a traceback."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxbss.cli.channels import renumbered
 from jaxbss.files.errors import FileError
 
 DONE, FAILED, UNUSABLE = 0, 1, 2
@@ -16,6 +18,7 @@ FLAGS = {
     "n_basis": "--bases",
     "ref_mic": "--ref-mic",
 }
+KEYWORD = re.compile(rf"""\b({"|".join(FLAGS)})\b(?:=["']?(\w+)["']?)?(?: \(--[^)]*\))?""")
 OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|failed to map segment")
 
 
@@ -24,8 +27,19 @@ class Failure(NamedTuple):
     status: int
 
 
-def explain(error: Exception, subject: str | None = None) -> Failure:
-    """One line for an error that came up while working on `subject`."""
+class ClusterError(ConnectionError):
+    """The workers cannot deliver a result, through no fault of the input."""
+
+
+def in_flags(message: str) -> str:
+    """A message of the library in the command's terms: `ref_mic="best"` is `--ref-mic best`."""
+    return KEYWORD.sub(lambda found: f"{FLAGS[found[1]]} {found[2] or ''}".strip(), message)
+
+
+def explain(
+    error: Exception, subject: str | None = None, channels: Sequence[int] | None = None
+) -> Failure:
+    """One line for an error that came up while working on these `channels` of `subject`."""
     if isinstance(error, FileError):
         return Failure(str(error), UNUSABLE)
     text, status = " ".join(str(error).split()), FAILED
@@ -34,14 +48,19 @@ def explain(error: Exception, subject: str | None = None) -> Failure:
     elif isinstance(error, ValueError):
         status = UNUSABLE
         if subject:
-            text = re.sub(rf"\b({'|'.join(FLAGS)})\b", lambda name: FLAGS[name[0]], text)
+            text = in_flags(renumbered(text, channels))
+    elif isinstance(error, ClusterError):
+        pass
     elif isinstance(error, OSError):
         text = (
             f"cannot write the result ({error.strerror or text}). "
             "Make room, or choose a folder that you may write to with -o."
         )
     elif type(error).__name__ == "KilledWorker":
-        text = "every worker that tried it died. Give the workers more memory, or use fewer."
+        text = (
+            "every worker that tried it died. Give the workers more memory, or use fewer; "
+            "start a cluster's with --memory-limit 0."
+        )
     elif "Cancelled" in type(error).__name__:
         text = "the connection to the scheduler was lost. Restart it, and run the command again."
     else:

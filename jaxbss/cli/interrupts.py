@@ -11,8 +11,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
-SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
+SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+MAX_DESCRIPTORS = 1024
 RESTORE_TERMINAL = "\r\x1b[K\x1b[?25h"  # clear the line and show the cursor
 
 _cleanups: list[Callable[[], None]] = []
@@ -26,6 +28,20 @@ def on_interrupt(cleanup: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         _cleanups.remove(cleanup)
+
+
+def let_go_of(folder: Path) -> None:
+    """Close what this process has open in `folder`, or Windows will neither move nor delete it.
+
+    The descriptors stay taken, so that a thread that writes on cannot hit another file.
+    """
+    with suppress(OSError), open(os.devnull, "r+b") as nothing:
+        files = [path.stat() for path in folder.iterdir()]
+        for descriptor in range(3, MAX_DESCRIPTORS):
+            with suppress(OSError):
+                opened = os.fstat(descriptor)
+                if any(os.path.samestat(opened, file) for file in files):
+                    os.dup2(nothing.fileno(), descriptor)
 
 
 @contextmanager
@@ -59,6 +75,7 @@ def _watch(receiver: socket.socket) -> None:
         if multiprocessing := sys.modules.get("multiprocessing"):
             for worker in multiprocessing.active_children():
                 worker.kill()
+                worker.join(timeout=1)  # until it is gone, its files are open
         for cleanup in cleanups:
             with suppress(OSError):
                 cleanup()

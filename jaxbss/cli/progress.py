@@ -5,11 +5,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+from typing import TYPE_CHECKING
 
 from jaxbss.cli.terminal import tell
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 SECONDS_BETWEEN_LINES = 10
 
@@ -20,25 +21,15 @@ class ProgressDisplay:
     def __init__(self, total: int) -> None:
         self._total, self._done = total, 0
         self._started = self._last_line = time.monotonic()
-        console = Console(stderr=True)
-        self._is_live = sys.stderr.isatty() and console.is_interactive
-        self._bar = Progress(
-            SpinnerColumn("line"),
-            BarColumn(),
-            TextColumn("{task.description}"),
-            console=console,
-            transient=True,
-            redirect_stdout=False,
-            disable=not self._is_live,
-        )
-        self._task = self._bar.add_task("starting", total=total)
+        self._bar = _new_bar(total) if sys.stderr.isatty() else None
 
     def __enter__(self) -> "ProgressDisplay":
-        self._bar.start()
+        if self._bar:
+            self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._is_live:
+        if self._bar:
             self._bar.stop()
 
     @contextmanager
@@ -64,7 +55,21 @@ class ProgressDisplay:
             return
         left = timedelta(seconds=round((now - self._started) * (self._total / done - 1)))
         status = f"{done / self._total:.0%} done, {left} left"
-        self._bar.update(self._task, completed=done, total=self._total, description=status)
-        if not self._is_live and now - self._last_line >= SECONDS_BETWEEN_LINES:
+        if self._bar:
+            (task,) = self._bar.task_ids
+            self._bar.update(task, completed=done, total=self._total, description=status)
+        elif now - self._last_line >= SECONDS_BETWEEN_LINES:
             self._last_line = now
             tell(status)
+
+
+def _new_bar(total: int) -> "Progress | None":
+    """None in a terminal that cannot redraw a line."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+
+    console = Console(stderr=True)
+    columns = SpinnerColumn("line"), BarColumn(), TextColumn("{task.description}")
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    bar.add_task("starting", total=total)
+    return bar if console.is_interactive else None

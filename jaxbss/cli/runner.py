@@ -1,32 +1,84 @@
-"""Run jobs, say how each ended, and go on past those that fail."""
+"""Run a task on every recording, say how each ended, and go on past those that fail."""
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
+from jaxbss import __version__
 from jaxbss.cli.failures import DONE, FAILED, UNUSABLE, Failure, explain
 from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.jax_settings import configure_jax
-from jaxbss.cli.jobs.cluster import run_tasks
+from jaxbss.cli.jobs.cluster import run_tasks, uses_workers
+from jaxbss.cli.jobs.folders import find_recordings, find_stack
+from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.job import Done, Job, run_job, survey
 from jaxbss.cli.jobs.results import abandon_drafts
+from jaxbss.cli.jobs.sharing import glimpse, require_arrived, require_same_input
+from jaxbss.cli.jobs.task import Task
 from jaxbss.cli.progress import ProgressDisplay
 from jaxbss.cli.terminal import say, tell
+from jaxbss.files.formats import FORMATS
+from jaxbss.planning.options import require_choice
 
 Outcome = Done | Failure
 
 
-def run_jobs(
-    jobs: Sequence[Job], n_workers: int = 1, scheduler: str | None = None
-) -> list[Outcome]:
+def run_command(
+    task: Task,
+    paths: Sequence[Path],
+    output: Path,
+    *,
+    stack: bool,
+    sync: bool,
+    channels: tuple[int, ...] | None,
+    audio_format: str,
+    report: bool,
+    overwrite: bool,
+    n_workers: int,
+    scheduler: str | None,
+) -> int:
+    """Do what the flags that commands share ask for, and give the exit status."""
+    audio_format = audio_format.lower()
+    require_choice("--format", audio_format, FORMATS)
+    if sync and not stack:
+        raise ValueError("--sync lines up the files of one recording: add --stack.")
+    if scheduler is not None:
+        # Its workers have working directories of their own.
+        paths, output = [path.absolute() for path in paths], output.absolute()
+    coming = task.names(FORMATS[audio_format].suffix)
+    jobs = [
+        Job(Input(files, channels, sync), folder, task, audio_format, report, overwrite)
+        for folder, files in (find_stack if stack else find_recordings)(
+            paths, output, coming
+        ).items()
+    ]
+    statuses = [
+        outcome.status if isinstance(outcome, Failure) else DONE
+        for outcome in _run_jobs(jobs, n_workers, scheduler)
+    ]
+    if DONE in statuses and len(statuses) > 1:
+        say(f"{statuses.count(DONE)} of {len(statuses)} recordings are separated in {output}")
+    return statuses[0] if set(statuses) in ({DONE}, {UNUSABLE}) else FAILED
+
+
+class Order(NamedTuple):
+    """A job, and for a cluster's worker a glimpse of the input that the command sees."""
+
+    job: Job
+    glimpse: str | None
+
+
+def _run_jobs(jobs: Sequence[Job], n_workers: int, scheduler: str | None) -> list[Outcome]:
     """Give every job's outcome. Those that their headers rule out are reported first."""
     _quieten_dask()
     outcomes: list[Outcome] = []
-    usable, work = [], {}
+    orders, work = [], {}
     for job in jobs:
         try:
             work[job.folder] = _announce(job)
-            usable.append(job)
+            orders.append(Order(job, glimpse(job.input.files) if scheduler else None))
         except Exception as error:
             outcomes.append(_failure(job, error))
             _report(job, outcomes[-1])
@@ -36,23 +88,24 @@ def run_jobs(
         ProgressDisplay(sum(work.values())) as display,
     ):
 
-        def run_here(job: Job) -> Outcome:
-            return _attempt(job, lambda fraction: display.show(fraction * work[job.folder]))
+        def run_here(order: Order) -> Outcome:
+            return run_job(order.job, lambda share: display.show(share * work[order.job.folder]))
 
-        function = run_here if n_workers == 1 and scheduler is None else _attempt
-        tasks = run_tasks(function, usable, jobs=n_workers, scheduler=scheduler, on_error=_failure)
-        for job, outcome in tasks:
+        for (job, _), outcome in run_tasks(
+            _run_on_worker if uses_workers(len(orders), n_workers, scheduler) else run_here,
+            orders,
+            jobs=n_workers,
+            scheduler=scheduler,
+            on_error=lambda order, error: _failure(order.job, error),
+        ):
+            if scheduler is not None and isinstance(outcome, Done):
+                require_arrived(job.folder, outcome.manifest)
             outcomes.append(outcome)
             with display.hidden():
                 _report(job, outcome)
             took_time = isinstance(outcome, Done) and outcome.choice
             (display.finish if took_time else display.drop)(work.pop(job.folder))
     return outcomes
-
-
-def exit_status(outcomes: Sequence[Outcome]) -> int:
-    statuses = {outcome.status if isinstance(outcome, Failure) else DONE for outcome in outcomes}
-    return UNUSABLE if statuses == {UNUSABLE} else DONE if statuses == {DONE} else FAILED
 
 
 def _quieten_dask() -> None:
@@ -63,32 +116,34 @@ def _quieten_dask() -> None:
 
 def _announce(job: Job) -> int:
     """Say what the user should know before the wait, and give the amount of work."""
-    n_channels, n_samples, n_sources = survey(job)
-    if n_channels > 2 and "n_sources" not in job.options:
-        tell(
-            f"note: {job.name}: {n_channels} channels, so {n_sources} sources are assumed. "
-            "If it holds fewer talkers, say how many with --sources."
-        )
-    return n_channels * n_samples
+    shape, advice = survey(job)
+    for line in advice:
+        tell(f"note: {job.input.name}: {line}")
+    return shape.n_channels * shape.n_samples
 
 
-def _attempt(job: Job, progress: Callable[[float], None] | None = None) -> Outcome:
+def _run_on_worker(order: Order) -> Outcome:
     # Here, since a cluster's workers do not share the command's environment.
     configure_jax()
-    return run_job(job, progress)
+    if order.glimpse:
+        require_same_input(order.job.input.files, order.glimpse)
+    return run_job(order.job)
 
 
 def _failure(job: Job, error: Exception) -> Outcome:
-    return explain(error, job.name)
+    return explain(error, job.input.name, job.input.channels)
 
 
 def _report(job: Job, outcome: Outcome) -> None:
+    name = job.input.name
     if isinstance(outcome, Failure):
         tell(f"error: {outcome.message}")
     elif outcome.choice is None:
-        say(f"{job.name}: skipped, already separated in {job.folder}")
+        if (version := outcome.manifest.version) != __version__:
+            tell(f"note: {name}: jaxbss {version} made its result; --overwrite makes it anew.")
+        say(f"{name}: skipped, already separated in {job.folder}")
     else:
-        for warning in outcome.warnings:
-            tell(f"warning: {job.name}: {warning}")
-        say(f"{job.name}: {outcome.choice}")
-        say(f"Wrote {', '.join(outcome.files)} to {job.folder}")
+        for level, text in outcome.remarks:
+            tell(f"{level}: {name}: {text}")
+        say(f"{name}: {outcome.choice}")
+        say(f"Wrote {', '.join(outcome.manifest.output_sha256)} to {job.folder}")

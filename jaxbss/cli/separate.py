@@ -1,17 +1,13 @@
 """`jaxbss separate`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Context, Exit, Option
 
-from jaxbss.cli.failures import Failure
-from jaxbss.cli.jobs.folders import find_recordings, find_stack
-from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
-from jaxbss.cli.terminal import say
-from jaxbss.planning.plan import method_name
-
-MAX_JOBS = 256
+from jaxbss.cli import options as shared
+from jaxbss.cli.channels import parse_channels, parse_ref_mic
+from jaxbss.cli.failures import FLAGS
+from jaxbss.planning.catalogue import method_name, parse_settings
 
 
 def _number(description: str) -> Any:
@@ -19,16 +15,14 @@ def _number(description: str) -> Any:
 
 
 def separate(
-    paths: Annotated[
-        list[Path],
-        Argument(
-            metavar="FILE_OR_FOLDER",
-            readable=False,
-            help="Recordings of two channels or more. Folders are searched in depth.",
-        ),
-    ],
-    output: Output = DEFAULT_OUTPUT,
-    method: Method = "auto",
+    context: Context,
+    paths: shared.Paths,
+    output: shared.Output = shared.DEFAULT_OUTPUT,
+    method: shared.Method = "auto",
+    assignments: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
+    ] = None,
     sources: Annotated[int | None, _number("How many sources. Default: one per channel.")] = None,
     iterations: Annotated[int | None, _number("Iterations. Default: the method's own.")] = None,
     n_fft: Annotated[int | None, _number("Frame length in samples. Default: chosen.")] = None,
@@ -36,51 +30,68 @@ def separate(
     bases: Annotated[
         int | None, _number("NMF bases per source. Default: the method's own.")
     ] = None,
-    ref_mic: Annotated[int, _number("The channel, from 0, at which the sources are heard.")] = 0,
+    ref_mic: shared.RefMic = "0",
     seed: Annotated[int, _number("Seed of the random start.")] = 0,
-    stack: Annotated[
-        bool, Option("--stack", help="The files are the channels of one recording.")
-    ] = False,
-    report: Report = False,
-    overwrite: Overwrite = False,
-    jobs: Annotated[
-        int, Option(min=1, max=MAX_JOBS, metavar="N", help="Local worker processes.")
-    ] = 1,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
-    ] = None,
+    channels: shared.Channels = None,
+    stack: shared.Stack = False,
+    sync: shared.Sync = False,
+    audio_format: shared.AudioFormat = "wav",
+    report: shared.Report = False,
+    overwrite: shared.Overwrite = False,
+    jobs: shared.Jobs = 1,
+    scheduler: shared.Scheduler = None,
 ) -> None:
-    """Separate recordings into one WAV file per source.
+    """Separate recordings into one file per source.
 
     Writes DIR/<input's stem>/source_1.wav, source_2.wav, ..., loudest first. A rerun skips what
     was finished with the same input and options.
 
     Exit status: 0 done, 1 some files failed, 2 unusable input or usage.
     """
-    from jaxbss.cli.jobs.job import Job
-    from jaxbss.cli.runner import exit_status, run_jobs
-
+    method, chosen = method_name(method, "--method"), parse_channels(channels)
+    # Left alone, the reference is the first of the chosen channels.
+    left_alone = getattr(context.get_parameter_source("ref_mic"), "name", "") == "DEFAULT"
     given = {
-        "method": method_name(method, "--method"),
+        "method": method,
         "n_sources": sources,
         "n_iter": iterations,
         "n_fft": n_fft,
         "hop_length": hop_length,
         "n_basis": bases,
-        "ref_mic": ref_mic,
+        "ref_mic": 0 if left_alone else parse_ref_mic(ref_mic, chosen),
         "seed": seed,
     }
-    options = {name: value for name, value in given.items() if value is not None}
-    if scheduler is not None:
-        # Its workers have working directories of their own.
-        paths, output = [path.absolute() for path in paths], output.absolute()
-    recordings = (find_stack if stack else find_recordings)(paths, output)
-    outcomes = run_jobs(
-        [Job(files, folder, options, report, overwrite) for folder, files in recordings.items()],
-        jobs,
-        scheduler,
+    options, settings = _with_settings(given, assignments or [])
+
+    from jaxbss.cli.runner import run_command
+    from jaxbss.cli.separating import Separate
+
+    status = run_command(
+        Separate(options, settings),
+        paths,
+        output,
+        stack=stack,
+        sync=sync,
+        channels=chosen,
+        audio_format=audio_format,
+        report=report,
+        overwrite=overwrite,
+        n_workers=jobs,
+        scheduler=scheduler,
     )
-    n_done = sum(not isinstance(outcome, Failure) for outcome in outcomes)
-    if n_done and len(outcomes) > 1:
-        say(f"{n_done} of {len(outcomes)} recordings are separated in {output}")
-    raise Exit(exit_status(outcomes))
+    raise Exit(status)
+
+
+def _with_settings(
+    given: dict[str, Any], assignments: list[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that were given, and the settings. One that has a flag counts as that flag."""
+    try:
+        settings = parse_settings(given["method"], assignments)
+    except ValueError as error:
+        raise ValueError(f"--set: {error}") from None
+    options = {name: value for name, value in given.items() if value is not None}
+    for name in sorted(settings.keys() & given.keys()):
+        if options.setdefault(name, settings[name]) != settings.pop(name):
+            raise ValueError(f"--set {name} and {FLAGS[name]} disagree: give one of them.")
+    return options, settings

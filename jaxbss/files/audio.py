@@ -25,6 +25,7 @@ class Recording(Placed):
 
     Attributes:
         devices: the chosen channels of each file, at the file's own rate and length.
+        paths: the file of each device.
         lossy: whether any of them went through a lossy codec.
         time_reference: the first device's start, in samples since midnight at its own rate if
             `sync` was asked for, else at the recording's.
@@ -37,12 +38,13 @@ class Recording(Placed):
         chosen = _choose(files, channels)
         used = [file for file, _ in chosen]
         self.devices: tuple[Source, ...] = tuple(Selected(f.source, rows) for f, rows in chosen)
+        self.paths = tuple(file.path for file in used)
         sources, notes = at_one_rate(self.devices, "files")
         super().__init__(sources, first_rows(sources), [0] * len(sources))
         self.lossy = any(file.lossy for file in used)
         self.time_reference = used[0].time_reference
         if not sync:
-            notes += _compare_lengths([file.path for file in used], sources)
+            notes += _compare_lengths(self.paths, sources)
             if self.time_reference is not None:
                 scaled = self.time_reference * self.sample_rate // used[0].source.sample_rate
                 self.time_reference = scaled % 2**64

@@ -71,7 +71,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(separate, record, monkeypatch)
     ("number", "flags"), [(signal.SIGINT, ""), (signal.SIGTERM, ""), (signal.SIGINT, "--jobs 2")]
 )
 def test_an_interrupt_leaves_nothing(spawn_separate, record, wait_for, number, flags):
-    process = spawn_separate(record("take.wav"), *flags.split())
+    process = spawn_separate(record("a.wav"), record("b.wav"), *flags.split())
     wait_for(drafts)
     os.killpg(process.pid, number)
     _, err = process.communicate()

@@ -80,7 +80,7 @@ def test_a_crash_gets_one_line_and_leaves_nothing(separate, record, monkeypatch,
     def crash(*_, **__):
         raise error
 
-    monkeypatch.setattr("jaxbss.cli.jobs.job.separate_blocks", crash)
+    monkeypatch.setattr("jaxbss.cli.separating.separate_blocks", crash)
     run = separate(record("take.wav"))
     (line,) = run.err.splitlines()
     assert run.status == 1 and words in line
@@ -89,7 +89,7 @@ def test_a_crash_gets_one_line_and_leaves_nothing(separate, record, monkeypatch,
 
 def test_a_result_with_nan_is_never_written(separate, record, talk, monkeypatch):
     monkeypatch.setattr(
-        "jaxbss.cli.jobs.job.separate_blocks", lambda *_, **__: [Block(np.nan * talk, None)]
+        "jaxbss.cli.separating.separate_blocks", lambda *_, **__: [Block(np.nan * talk, None)]
     )
     run = separate(record("take.wav"))
     assert run.status == 1 and "not finite" in run.err

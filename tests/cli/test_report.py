@@ -6,17 +6,18 @@ import re
 import shutil
 import subprocess
 from html import unescape
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
 
+from jaxbss.cli.jobs.inputs import Input
+from jaxbss.cli.jobs.task import Summary
 from jaxbss.cli.report import write_report
 from jaxbss.cli.report.tracks import as_mp3
 
 MARKUP = "<img src=x onerror=alert(1)> & $name"
-DETAILS = SimpleNamespace(ref_mic=0, losses=np.array([3.0, 2.0, 1.9]))
+SUMMARY = Summary("a method", microphones=[0, 0], losses=[3.0, 2.0, 1.9])
 
 # Loads the report in a frame, waits for its players, and writes down what the browser found.
 PROBE = """<iframe src="report.html"></iframe><script>
@@ -37,8 +38,10 @@ def report(save, tmp_path):
     def report(sources, rate=16_000):
         paths = [save(f"source_{n}.wav", source, rate) for n, source in enumerate(sources, 1)]
         mixture = save(f"{MARKUP}\x1b.wav", np.stack([sources.sum(axis=0)] * 2), rate)
-        write_report(tmp_path / "report.html", [mixture], paths, DETAILS, "a method", [MARKUP])
-        return tmp_path / "report.html"
+        page, given = tmp_path / "report.html", Input((mixture,))
+        with given.open() as recording:
+            write_report(page, given, recording, paths, SUMMARY, [("warning", MARKUP)])
+        return page
 
     return report
 

@@ -76,5 +76,5 @@ def test_a_disk_that_fills_up_leaves_the_earlier_result(separate, finished):
         run = separate("take.wav", "--overwrite")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert run.status == 1 and "disk is full" in run.err
+    assert run.status == 1 and "cannot write the result (File too large). Make room" in run.err
     assert snapshot("separated") == finished

@@ -5,7 +5,6 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def run_tasks(
     Args:
         function: On workers, it and the items must be picklable.
         items: One per task.
-        jobs: The number of local worker processes; 1 runs the tasks in this process.
+        jobs: The most local worker processes. In place of a single one, this process works.
         scheduler: The address of a running Dask scheduler, to use in place of local workers.
         on_error: Gives the result of a task that raised, or that kept killing its workers.
             Without it the error is raised. A task whose worker dies once is run again.
@@ -49,7 +48,7 @@ def run_tasks(
         raise ValueError("Give --jobs or --scheduler, not both: a cluster has its own workers.")
     with ExitStack() as stack:
         finished: Iterable[tuple[Item, Callable[[], Result]]]
-        if items and (jobs > 1 or scheduler is not None):
+        if uses_workers(len(items), jobs, scheduler):
             client = _connect(stack, min(jobs, len(items)), scheduler)
             finished = _run_on(client, function, items)
         else:
@@ -62,6 +61,10 @@ def run_tasks(
                     raise
                 result = on_error(item, error)
             yield item, result
+
+
+def uses_workers(n_items: int, jobs: int, scheduler: str | None) -> bool:
+    return min(n_items, jobs) > 1 or (n_items > 0 and scheduler is not None)
 
 
 def _connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client":
@@ -103,6 +106,8 @@ def _ctrl_c_withheld() -> Iterator[None]:
     """Workers started here leave Ctrl-C to their parent, and print no tracebacks of their own."""
     with ExitStack() as stack:
         if hasattr(signal, "pthread_sigmask"):
+            from multiprocessing import resource_tracker
+
             resource_tracker.ensure_running()  # started later, it would lift the block
             before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
@@ -112,7 +117,7 @@ def _ctrl_c_withheld() -> Iterator[None]:
 def _run_on(
     client: "Client", function: Callable[[Item], Result], items: list[Item]
 ) -> Iterator[tuple[Item, Callable[[], Result]]]:
-    from distributed import as_completed
+    from jaxbss.cli.jobs.pulse import while_workers_live
 
     # Bound first, or Dask would search the items for tasks of its own and rebuild them.
     pending = {client.submit(_call, partial(function, item), pure=False): item for item in items}
@@ -122,7 +127,7 @@ def _run_on(
         raise ValueError(
             "The Dask scheduler has no workers. Start some with `dask worker ADDRESS`."
         ) from None
-    for future in as_completed(pending, loop=client.loop):
+    for future in while_workers_live(client, list(pending)):
         yield pending.pop(future), future.result
 
 

@@ -4,11 +4,11 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
-from jaxbss.cli.jobs.manifest import MANIFEST, full_names, read_manifest
+from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.cli.jobs.results import REPORT, results_in
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import READABLE_SUFFIXES
@@ -17,38 +17,44 @@ from jaxbss.files.formats import READABLE_SUFFIXES
 Recordings = dict[Path, tuple[Path, ...]]
 
 
-def find_recordings(paths: Sequence[Path], output: Path) -> Recordings:
-    """Map a result folder in `output` to each file given, or found under a folder given."""
-    unique: dict[str, Path] = {}
-    for file in _expand(paths, output, descend=True):
-        unique.setdefault(os.path.realpath(file), file)
+def find_recordings(paths: Sequence[Path], output: Path, coming: Sequence[str]) -> Recordings:
+    """Map a result folder in `output` to each file given, or found under a folder given.
+
+    A result will hold files like those named in `coming`.
+    """
+    unique: dict[Hashable, Path] = {}
+    for file in _expand(paths, output, coming, descend=True):
+        unique.setdefault(_identity(file), file)
     files = list(unique.values())
     folders = _result_folders(files, output)
-    return _sparing_inputs({folders[file]: (file,) for file in files})
+    return _sparing_inputs({folders[file]: (file,) for file in files}, coming)
 
 
-def find_stack(paths: Sequence[Path], output: Path) -> Recordings:
+def find_stack(paths: Sequence[Path], output: Path, coming: Sequence[str]) -> Recordings:
     """Map one result folder, named after the first path, to all files as one recording."""
-    first = paths[0]
+    first = _as_on_disk(paths[0])
     name = (first.resolve().name or "stack") if os.path.isdir(first) else _stem(first)
-    return _sparing_inputs({output / name: tuple(_expand(paths, output, descend=False))})
+    files = tuple(_expand(paths, output, coming, descend=False))
+    return _sparing_inputs({output / name: files}, coming)
 
 
-def _sparing_inputs(recordings: Recordings) -> Recordings:
+def _sparing_inputs(recordings: Recordings, coming: Sequence[str]) -> Recordings:
     """Refuse a run that would replace one of its own inputs, even with --overwrite."""
-    inputs = {name for files in recordings.values() for name in full_names(files)}
+    inputs = {_identity(file) for files in recordings.values() for file in files}
     for folder in recordings:
-        for path in (folder / name for name in results_in(folder, [REPORT])):
-            if os.path.realpath(path) in inputs:
+        for path in (folder / name for name in results_in(folder, [*coming, REPORT])):
+            if _identity(path) in inputs:
                 raise FileError(
                     path, "an output would replace this input. Choose a folder with -o."
                 )
     return recordings
 
 
-def _expand(paths: Sequence[Path], output: Path, descend: bool) -> Iterator[Path]:
-    for path in paths:
-        files = list(_audio_under(path, output, descend)) if os.path.isdir(path) else [path]
+def _expand(
+    paths: Sequence[Path], output: Path, coming: Sequence[str], descend: bool
+) -> Iterator[Path]:
+    for path in map(_as_on_disk, paths):
+        files = list(_audio_under(path, output, coming, descend)) if os.path.isdir(path) else [path]
         if not files:
             raise FileError(
                 path,
@@ -58,15 +64,17 @@ def _expand(paths: Sequence[Path], output: Path, descend: bool) -> Iterator[Path
         yield from files
 
 
-def _audio_under(folder: Path, output: Path, descend: bool) -> Iterator[Path]:
+def _audio_under(
+    folder: Path, output: Path, coming: Sequence[str], descend: bool
+) -> Iterator[Path]:
     try:
-        entries = sorted(folder.iterdir(), key=_natural_order)
+        entries = sorted(folder.iterdir(), key=natural_order)
         holds_results = (folder / MANIFEST).exists() or folder.resolve().parent == output.resolve()
     except OSError:
         # Taken as an input, it is reported when it is opened, and the rest go on.
         yield folder
         return
-    own_outputs = results_in(folder) if holds_results else set()
+    own_outputs = results_in(folder, coming) if holds_results else set()
     for entry in entries:
         if entry.name.startswith(".") or entry.name in own_outputs:
             continue
@@ -74,12 +82,12 @@ def _audio_under(folder: Path, output: Path, descend: bool) -> Iterator[Path]:
             if entry.suffix.lower() in READABLE_SUFFIXES:
                 yield entry
         elif descend and not entry.is_symlink():
-            yield from _audio_under(entry, output, descend)
+            yield from _audio_under(entry, output, coming, descend)
 
 
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
+def natural_order(path: Path) -> tuple[list[int | str], str]:
     """Sort mic2 before mic10."""
-    parts = re.split(r"(\d+)", path.name.casefold())
+    parts = re.split(r"(\d+)", _folded(path.name))
     return [int(part) if part.isdecimal() else part for part in parts], path.name
 
 
@@ -111,7 +119,7 @@ def _earlier_folder(file: Path, output: Path, stems: Counter[str]) -> Path | Non
     n_namesakes = stems[_folded(_stem(file))]
     for index, name in enumerate(_candidate_names(file)):
         manifest = read_manifest(output / name)
-        if manifest and manifest.inputs == full_names([file]):
+        if manifest and [_identity(one) for one in manifest.inputs] == [_identity(file)]:
             return output / name
         if not manifest and index >= n_namesakes and _folded(name) not in stems:
             break
@@ -126,6 +134,23 @@ def _candidate_names(file: Path) -> Iterator[str]:
 def _stem(file: Path) -> str:
     # The stem of "...wav" is "..", which would lead out of the output folder.
     return file.stem if file.stem.strip(". ") else file.name
+
+
+def _as_on_disk(path: Path) -> Path:
+    """Linux tells "é" from "e" with an accent. Keyboards type the first; Macs store the second."""
+    spellings = (Path(unicodedata.normalize(form, str(path))) for form in ("NFC", "NFD"))
+    return next(filter(os.path.lexists, (path, *spellings)), path)
+
+
+def _identity(file: Path | str) -> Hashable:
+    """The same for all spellings that lead to one file under one name."""
+    try:
+        name = os.path.realpath(file)
+        status = os.stat(name)
+    except (OSError, ValueError):
+        return str(file)
+    # Some network file systems number no files.
+    return (status.st_dev, status.st_ino, _folded(name)) if status.st_ino else name
 
 
 def _folded(name: str) -> str:

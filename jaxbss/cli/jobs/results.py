@@ -11,19 +11,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from jaxbss.cli.interrupts import let_go_of
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.files.errors import FileError
 
 REPORT = "report.html"
 MIXTURE = "mixture.wav"
-SOURCE_PATTERN = re.compile(r"source_\d+\.wav", re.IGNORECASE)
 
 # Held while a draft is created or published.
 _MOVING = threading.Lock()
-
-
-def source_names(n_sources: int) -> list[str]:
-    return [f"source_{number}.wav" for number in range(1, n_sources + 1)]
 
 
 def require_folder(folder: Path) -> None:
@@ -34,16 +30,22 @@ def require_folder(folder: Path) -> None:
 
 
 def results_in(folder: Path, coming: Iterable[str] = ()) -> set[str]:
-    """The files in `folder` that a new result, with files named `coming`, would replace."""
+    """The files in `folder` that a new result would replace, if it has files like `coming`."""
     if not os.path.isdir(folder):
         return set()
     manifest = read_manifest(folder)
-    names = {MANIFEST, *coming, *(manifest.output_sha256 if manifest else ())}
+    kinds = {_kind(name) for name in (MANIFEST, *coming)}
+    listed = manifest.output_sha256 if manifest else {}
     return {
         path.name
         for path in folder.iterdir()
-        if (path.name.lower() in names or SOURCE_PATTERN.fullmatch(path.name)) and not path.is_dir()
+        if (path.name.lower() in listed or _kind(path.name) in kinds) and not path.is_dir()
     }
+
+
+def _kind(name: str) -> str:
+    """One name for Source_1.wav, source_2.wav and so on."""
+    return re.sub(r"_\d+\.", "_1.", name.lower())
 
 
 @contextmanager
@@ -78,18 +80,27 @@ def abandon_drafts(folders: Iterable[Path]) -> None:
     """For a process that is about to end: delete its drafts, and let it publish no more."""
     _MOVING.acquire()
     for folder in folders:
+        for draft in _drafts_of(folder):
+            let_go_of(draft)
         _remove_drafts(folder)
+
+
+def _drafts_of(folder: Path) -> list[Path]:
+    return [
+        parent / name
+        for parent in (folder, folder.parent)
+        for name in glob.glob(f"{_draft_prefix(folder)}*", root_dir=parent)
+    ]
 
 
 def _remove_drafts(folder: Path) -> None:
     """Delete what killed runs have left of a result for `folder`."""
-    for parent in (folder, folder.parent):
-        for name in glob.glob(f"{_draft_prefix(folder)}*", root_dir=parent):
-            # Renamed first, so that a run that is still alive cannot publish half of it.
-            doomed = _new_draft_name(parent, folder)
-            with suppress(OSError):
-                (parent / name).rename(doomed)
-                shutil.rmtree(doomed)
+    for draft in _drafts_of(folder):
+        # Renamed first, so that a run that is still alive cannot publish half of it.
+        doomed = _new_draft_name(draft.parent, folder)
+        with suppress(OSError):
+            draft.rename(doomed)
+            shutil.rmtree(doomed)
 
 
 def _draft_prefix(folder: Path) -> str:

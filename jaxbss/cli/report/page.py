@@ -5,62 +5,64 @@ import html
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from string import Template
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbss.cli.jobs.inputs import Input
+from jaxbss.cli.jobs.task import Summary
 from jaxbss.cli.report.plots import plot_convergence, plot_spectrogram
 from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrogram
 from jaxbss.files.audio import Recording, open_recording
 from jaxbss.files.text import printable
-
-if TYPE_CHECKING:
-    from jaxbss.separation.whole import Separation
 
 PLAYER_PEAK = 0.9
 
 
 def write_report(
     path: Path,
-    inputs: Sequence[Path],
+    given: Input,
+    mixture: Recording,
     sources: Sequence[Path],
-    details: "Separation",
-    choice: str,
-    warnings: Sequence[str],
+    summary: Summary,
+    remarks: Sequence[tuple[str, str]],
 ) -> None:
-    """Write the page for the recording in `inputs`, beside the finished `sources`."""
-    with open_recording(*inputs) as mixture:
-        rate = mixture.sample_rate
-        facts = f"{mixture.n_channels} channels, {_clock(mixture.n_samples / rate)}, {rate} Hz"
-        tracks = "\n".join(_tracks(mixture, int(np.asarray(details.ref_mic)), sources))
+    """Write the page for `mixture`, beside the finished `sources`."""
+    rate = mixture.sample_rate
+    numbers = given.channels or range(mixture.n_channels)
     template = Template(Path(__file__).with_name("template.html").read_text(encoding="utf-8"))
     page = template.substitute(
-        name=_text(", ".join(file.name for file in inputs)),
-        facts=facts,
-        choice=_text(choice),
-        warnings="\n".join(f'<p class="warning">Warning: {_text(text)}</p>' for text in warnings),
-        tracks=tracks,
-        convergence=_convergence(details),
+        name=_text(", ".join(file.name for file in given.files)),
+        facts=f"{mixture.n_channels} channels, {_clock(mixture.n_samples / rate)}, {rate} Hz",
+        choice=_text(summary.choice),
+        remarks="\n".join(
+            f'<p class="{level}">{level.title()}: {_text(text)}</p>' for level, text in remarks
+        ),
+        tracks="\n".join(_tracks(mixture, numbers, summary.microphones, sources)),
+        convergence=_convergence(summary.losses),
     )
-    path.write_text(page, encoding="utf-8")
+    path.write_bytes(page.encode())
 
 
-def _tracks(mixture: Recording, ref_mic: int, sources: Sequence[Path]) -> Iterator[str]:
-    n_samples, rate = mixture.n_samples, mixture.sample_rate
+def _tracks(
+    mixture: Recording, numbers: Sequence[int], microphones: Sequence[int], sources: Sequence[Path]
+) -> Iterator[str]:
+    """The mixture at each microphone that a source is heard at, and then the sources."""
+    n_samples, rate, used = mixture.n_samples, mixture.sample_rate, sorted(set(microphones))
     with open_recording(*sources) as separated:
-        channels = [(mixture, ref_mic), *((separated, row) for row in range(len(sources)))]
-        powers = [spectrogram(*channel) for channel in channels]
-        start, stop = busiest_stretch(powers[1:], n_samples, rate)
-        excerpts = [mixture.read(start, stop)[ref_mic], *separated.read(start, stop)]
+        powers = [spectrogram(mixture, channel) for channel in used]
+        powers += [spectrogram(separated, row) for row in range(len(sources))]
+        start, stop = busiest_stretch(powers[len(used) :], n_samples, rate)
+        excerpts = [*mixture.read(start, stop)[used], *separated.read(start, stop)]
     if stop - start < n_samples:
         span = f"{_clock(start / rate)} to {_clock(stop / rate)}"
-        yield f"<p>The players hold {span}. The pictures and the WAV files hold everything.</p>"
+        yield f"<p>The players hold {span}. The pictures and the files hold everything.</p>"
     # One gain and one colour scale, so that the tracks can be compared.
     peak = max(np.abs(excerpt).max() for excerpt in excerpts) or 1
     loudest = max(power.max() for power in powers)
-    titles = [f"Mixture <small>channel {ref_mic}</small>"] + [
-        f'Source {number} <small><a href="{source.name}">{source.name}</a></small>'
-        for number, source in enumerate(sources, start=1)
+    titles = [f"Mixture <small>channel {numbers[channel]}</small>" for channel in used] + [
+        f"{source.stem.replace('_', ' ').title()} <small>at channel {numbers[channel]}, "
+        f'<a href="{source.name}">{source.name}</a></small>'
+        for source, channel in zip(sources, microphones, strict=True)
     ]
     for title, power, excerpt in zip(titles, powers, excerpts, strict=True):
         sound = _data_url("audio/mpeg", as_mp3(excerpt / peak * PLAYER_PEAK, rate))
@@ -71,10 +73,10 @@ def _tracks(mixture: Recording, ref_mic: int, sources: Sequence[Path]) -> Iterat
         )
 
 
-def _convergence(details: "Separation") -> str:
-    if details.losses is None or not np.size(details.losses):
+def _convergence(losses: Sequence[float]) -> str:
+    if not losses:
         return "<p>No iterations ran on this recording.</p>"
-    curve = _data_url("image/png", plot_convergence(np.asarray(details.losses)))
+    curve = _data_url("image/png", plot_convergence(np.asarray(losses)))
     return f'<img alt="The objective at each iteration" src="{curve}">'
 
 

@@ -7,6 +7,7 @@ from jaxbss.cli.jobs.manifest import Manifest, full_names
 from jaxbss.files.errors import FileError
 
 OUT = Path("out")
+COMING = ["source_1.wav"]
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +29,7 @@ def finish(recordings):
 
 
 def folders(*paths):
-    found = find_recordings([Path(path) for path in paths], OUT)
+    found = find_recordings([Path(path) for path in paths], OUT, COMING)
     return {str(file): folder.name for folder, (file,) in found.items()}
 
 
@@ -45,7 +46,7 @@ def test_namesakes_never_share_a_folder():
 
 
 def test_namesakes_keep_their_folders_when_the_set_changes():
-    finish(find_recordings(touch("b/take.wav", "c/take.wav"), OUT))
+    finish(find_recordings(touch("b/take.wav", "c/take.wav"), OUT, COMING))
     touch("a/take.wav")
     assert folders(".") == {"a/take.wav": "take-3", "b/take.wav": "take", "c/take.wav": "take-2"}
     assert folders("c") == {"c/take.wav": "take-2"}
@@ -53,7 +54,7 @@ def test_namesakes_keep_their_folders_when_the_set_changes():
 
 @pytest.mark.parametrize("output", [".", "out", "elsewhere/deep"])
 def test_earlier_results_are_no_inputs(output):
-    finish(find_recordings(touch("take.wav"), Path(output)))
+    finish(find_recordings(touch("take.wav"), Path(output), COMING))
     touch(Path(output, "take", "mine.wav"))
     assert set(folders(".")) == {"take.wav", str(Path(output, "take", "mine.wav"))}
 
@@ -72,7 +73,7 @@ def test_an_input_in_the_place_of_an_output_is_refused():
 def test_a_folder_stacks_in_natural_order():
     files = touch("array/mic1.wav", "array/mic2.wav", "array/mic10.wav")
     touch("array/old/mic1.wav")
-    assert find_stack([Path("array")], OUT) == {OUT / "array": tuple(files)}
+    assert find_stack([Path("array")], OUT, COMING) == {OUT / "array": tuple(files)}
 
 
 def test_a_folder_without_audio_is_refused():

@@ -3,7 +3,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.job import Job, run_job
+from jaxbss.cli.separating import Separate
 from jaxbss.separation.long import Block
 
 
@@ -19,12 +21,12 @@ def test_memory_around_the_separation_does_not_grow_with_length(
         path = save(f"{repeats}.wav", np.tile(mixture, repeats))
         tracemalloc.start()
         try:
-            run_job(Job((path,), tmp_path / path.stem, {}, report=True))
+            run_job(Job(Input((path,)), tmp_path / path.stem, Separate({}, {}), report=True))
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    monkeypatch.setattr("jaxbss.cli.jobs.job.separate_blocks", pass_through)
+    monkeypatch.setattr("jaxbss.cli.separating.separate_blocks", pass_through)
     # Pictures have a fixed size, and tracing matplotlib is slow.
     monkeypatch.setattr("jaxbss.cli.report.page.plot_spectrogram", lambda *_: b"")
     assert peak_bytes(100) < 1.3 * peak_bytes(25)

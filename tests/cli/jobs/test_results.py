@@ -72,5 +72,6 @@ def test_a_manifest_is_read_only_by_its_own_version(tmp_path, monkeypatch):
     manifest = Manifest(["/caf\udce9.wav"], ["0"], {"seed": 1}, {"source_1.wav": "1"})
     manifest.write(tmp_path)
     assert read_manifest(tmp_path) == manifest
-    monkeypatch.setattr("jaxbss.cli.jobs.manifest.FORMAT_VERSION", 2)
+    monkeypatch.setattr("jaxbss.cli.jobs.manifest.FORMAT_VERSION", 3)
+    manifest.write(tmp_path)
     assert read_manifest(tmp_path) is None

@@ -1,0 +1,44 @@
+"""What a command does with one recording. All else about a job is common to the commands."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from jaxbss.cli.jobs.outputs import Outputs
+    from jaxbss.planning.notes import Note
+    from jaxbss.planning.sources import Source
+
+Progress = Callable[[float], None]
+
+
+class Shape(NamedTuple):
+    n_channels: int
+    n_samples: int
+    sample_rate: int
+
+
+class Summary(NamedTuple):
+    """How a recording was separated. Channels count those that the task was given."""
+
+    choice: str
+    microphones: Sequence[int]  # the channel at which each audio file is heard
+    notes: "Sequence[Note]" = ()
+    losses: Sequence[float] = ()
+
+
+class Task(Protocol):
+    """It is sent to workers, so it must be picklable."""
+
+    @property
+    def request(self) -> dict[str, Any]:
+        """The manifest's `command`, `options` and `settings`."""
+
+    def names(self, suffix: str) -> list[str]:
+        """A name of each kind of file that it writes; "source_1.wav" stands for any number."""
+
+    def survey(self, shape: Shape) -> list[str]:
+        """What to tell the user before the wait, or a `ValueError`. Imports no JAX."""
+
+    def run(
+        self, recording: "Source", outputs: "Outputs", progress: Progress | None, for_report: bool
+    ) -> Summary: ...
