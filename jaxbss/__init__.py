@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from jaxbss.planning.notes import SeparationWarning as SeparationWarning
     from jaxbss.separation.batch import map_mixtures as map_mixtures
     from jaxbss.separation.batch import separate_batch as separate_batch
+    from jaxbss.separation.long.blocks import separate_long as separate_long
     from jaxbss.separation.whole import Separation as Separation
     from jaxbss.separation.whole import separate as separate
     from jaxbss.separation.whole import separate_with_details as separate_with_details
@@ -53,6 +54,7 @@ _NAMES = {
     "separation.whole": ("separate", "separate_with_details", "Separation"),
     "separation.batch": ("separate_batch", "map_mixtures"),
     "dsp.clocks.joining": ("synchronize", "Synchronized"),
+    "separation.long.blocks": ("separate_long",),
     "dsp.transform": ("stft", "istft"),
     "algorithm.recipes": ("demixing",),
     "files.states": ("save", "load"),

@@ -36,11 +36,7 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
     """Check `separate`'s options and fill in their defaults, or raise `ValueError`."""
     method, n_sources, n_iter, n_fft, hop_length, n_basis, ref_mic, seed = options
     require_channels(n_channels)
-    if not isinstance(sample_rate, Real) or not 0 < float(sample_rate) <= limits.MAX_SAMPLE_RATE:
-        raise ValueError(
-            f"sample_rate must be a plain number of hertz up to {limits.MAX_SAMPLE_RATE}, "
-            f"but got {sample_rate!r}; under jit, make it a static argument"
-        )
+    require_rate(sample_rate)
     name, n_sources = _method_and_sources(method, n_sources, n_channels)
     underdetermined = n_sources > n_channels
     if n_iter is None:
@@ -83,9 +79,17 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
         raise ValueError(
             f"this needs about {memory / 2**30:.0f} GiB of working memory, and the limit is "
             f"{limits.MAX_MEMORY // 2**30} GiB: use fewer channels, a longer hop or a shorter "
-            "clip (the jaxbss command works through long recordings in blocks)"
+            "clip (separate_long and the command work through long recordings in blocks)"
         )
     return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
+
+
+def require_rate(sample_rate: Any) -> None:
+    if not isinstance(sample_rate, Real) or not 0 < float(sample_rate) <= limits.MAX_SAMPLE_RATE:
+        raise ValueError(
+            f"sample_rate must be a plain number of hertz up to {limits.MAX_SAMPLE_RATE}, "
+            f"but got {sample_rate!r}; under jit, make it a static argument"
+        )
 
 
 def _method_and_sources(method: Any, n_sources: int | None, n_channels: int) -> tuple[str, int]:

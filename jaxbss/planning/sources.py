@@ -1,9 +1,15 @@
 """Anything that gives a recording's samples stretch by stretch."""
 
-from typing import Protocol
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxbss.planning.checks import require_waveform
 
 
 class Source(Protocol):
@@ -23,12 +29,46 @@ class Source(Protocol):
 class InMemory:
     """An array as a source."""
 
-    def __init__(self, x: Float[np.ndarray, "channels samples"], sample_rate: int) -> None:
+    def __init__(self, x: Float[np.ndarray, "channels samples"], sample_rate: Any) -> None:
         self._x, self.sample_rate = x, sample_rate
         self.n_channels, self.n_samples = x.shape
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-        return self._x[:, start:stop].astype(np.float32)
+        return as_float(self._x[:, start:stop], np.dtype(np.float32))
+
+
+@contextmanager
+def spooled(blocks: Iterable[Any], sample_rate: float) -> Iterator[Any]:
+    """Blocks that come only once, as a source in a temporary file."""
+    n_channels = n_samples = 0
+    with tempfile.TemporaryFile() as file:
+        for index, block in enumerate(map(np.asarray, blocks)):
+            if block.ndim != 2 or (index and len(block) != n_channels):
+                expected = f"({n_channels or 'channels'}, samples)"
+                raise ValueError(
+                    f"expected blocks of {expected}, but block {index} is {block.shape}"
+                )
+            require_waveform(block[:, :0] if index else block)
+            file.write(as_float(block, np.dtype(np.float32)).T.tobytes())
+            n_channels, n_samples = len(block), n_samples + block.shape[1]
+        if not n_samples:
+            raise ValueError("the blocks hold no samples: an iterator can be used only once")
+
+        def read(start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+            file.seek(4 * n_channels * start)
+            data = np.frombuffer(file.read(4 * n_channels * (stop - start)), np.float32)
+            return data.reshape(-1, n_channels).T.copy()
+
+        yield SimpleNamespace(
+            n_channels=n_channels, n_samples=n_samples, sample_rate=sample_rate, read=read
+        )
+
+
+def as_float(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy, unscaled. Unsigned integers have their silence at half the range."""
+    offset = (np.iinfo(x.dtype).max + 1) // 2 if x.dtype.kind == "u" else 0
+    with np.errstate(over="ignore"):
+        return x.astype(dtype) - dtype.type(offset)
 
 
 def read_padded(source: Source, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:

@@ -99,7 +99,7 @@ def _groups(
     """Recordings that can share a program, by index, as soon as there are enough of them."""
     waiting: dict[Any, dict[int, Screened]] = defaultdict(dict)
     for index, job in enumerate(jobs):
-        kind = (job.plan, np.shape(job.x), np.result_type(job.x))
+        kind = (job.plan, job.x.shape, job.x.dtype)
         waiting[kind][index] = job
         if len(waiting[kind]) == size(job):
             yield waiting.pop(kind)

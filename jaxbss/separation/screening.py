@@ -4,57 +4,67 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm.core import Algorithm
+from jaxbss.linalg.arrays import argmax, namespace
+from jaxbss.linalg.numerics import pad_last, peak, zero_unless_finite
 from jaxbss.planning import channels, checks
 from jaxbss.planning import plan as planning
 from jaxbss.planning.frames import padded_length
 from jaxbss.planning.notes import Note
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
+from jaxbss.planning.sources import as_float
+from jaxbss.separation.gaps import Gaps
+from jaxbss.separation.reference import clarity, frame_powers, hiding_notes
 
 LIKELY_KILOHERTZ = 200
 
 
 class Screened(NamedTuple):
-    x: Float[ArrayLike, "live_channels padded_samples"]
-    mics: Any  # (microphones,), on the host if concrete: the rows of x to hear the sources at
-    seed: Int[ArrayLike, ""]
+    """A recording as a method takes it. Arrays are NumPy's, unless they are traced."""
+
+    x: Float[Any, "live_channels padded_samples"]
+    mics: Int[Any, " microphones"]  # the rows of x to hear the sources at
+    seed: Int[Any, ""]
     method: Algorithm | None  # None for a method given by name
     plan: Plan
     ref_mic: Any  # a channel, "best" or None
     live: tuple[int, ...]  # the channels that x kept
+    gaps: tuple[Gaps, Float[Any, "microphones samples"]] | None  # with the sound around them
     shape: tuple[int, int, int]  # the sources, channels and samples that the caller expects
     notes: tuple[Note, ...]
 
-    def restore(
-        self, images: Float[ArrayLike, "sources microphones padded_samples"]
-    ) -> tuple[Array, Any]:
+    def restore(self, images: Float[Any, "sources microphones padded"]) -> tuple[Array, Any]:
         """The sources and where they are heard. Dead channels and their sources are zeros."""
-        traced = isinstance(images, jax.core.Tracer)
-        # On the host, a new length compiles nothing.
-        xp: Any = jnp if traced else np
-        n_sources, n_channels, n_samples = self.shape
-        out = xp.asarray(images)[..., :n_samples]
+        xp, (n_sources, n_channels, n_samples) = namespace(images), self.shape
+        out = self.gaps[0].reopened(images, self.gaps[1]) if self.gaps else images[..., :n_samples]
         if len(out) < n_sources or len(self.live) < n_channels:
             out = xp.pad(out, ((0, n_sources - len(out)), (0, 1), (0, 0)))
             rows = [self.live.index(c) if c in self.live else -1 for c in range(n_channels)]
             out = out[:, np.array(rows)] if len(self.mics) > 1 else out
         ref_mic = self.ref_mic
         if isinstance(ref_mic, str):
-            energy = (out**2).sum(-1)
-            ref_mic = (energy / (energy.sum(0, keepdims=True) + 1e-30)).argmax(1)
-            out = out[np.arange(n_sources), ref_mic]
+            power = (out / peak(out)).var(-1)
+            ref_mic = argmax(clarity(power), 1)
+            order = xp.argsort(-power[np.arange(n_sources, dtype=np.int32), ref_mic], stable=True)
+            out, ref_mic = out[order, ref_mic[order]], ref_mic[order]
         elif ref_mic is not None:
             out = out[:, 0]
-        return out if traced else jax.device_put(out), ref_mic
+        return jax.device_put(out) if xp is np else out, ref_mic
 
 
-def screen(x: Any, sample_rate: float, options: Options, in_batch: bool = False) -> Screened:
+def screen(
+    x: Any,
+    sample_rate: float,
+    options: Options,
+    *,
+    in_batch: bool = False,
+    keep_length: bool = False,
+) -> Screened:
     """Refuse or prepare a recording. In a batch, NaN gives zeros."""
     x = x if hasattr(x, "dtype") and isinstance(x.dtype, np.dtype) else np.asarray(x)
     checks.require_waveform(x)
@@ -64,47 +74,48 @@ def screen(x: Any, sample_rate: float, options: Options, in_batch: bool = False)
     shape, live = (plan.n_sources, n_channels, n_samples), tuple(range(n_channels))
     method = options.method if isinstance(options.method, Algorithm) else None
     ref_mic: Any = options.ref_mic
-    seed = options.seed
-    seed = seed if isinstance(seed, jax.Array) else np.uint32(seed)
+    seed = on_host(options.seed).astype(np.uint32)
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if x.dtype == np.float64 else np.float32)
 
-    if isinstance(x, jax.core.Tracer):
-        x = x.astype(dtype)
-        if options.at_one_mic:
-            ref_mic = _sounding_reference(x, ref_mic)
+    if traced := isinstance(x, jax.core.Tracer):
+        x = zero_unless_finite(x.astype(dtype))
+        ref_mic = _sounding_reference(x, ref_mic) if options.at_one_mic else ref_mic
         mics = ref_mic[None] if options.at_one_mic else np.array(live, np.int32)
-        return Screened(x, mics, seed, method, plan, ref_mic, live, shape, notes)
+    else:
+        x = as_float(np.asarray(x), dtype)
+        try:
+            checks.require_finite(x)
+        except ValueError as error:
+            if not in_batch:
+                raise
+            x, notes = np.zeros_like(x), (*notes, Note("not-finite", str(error)))
+        report, powers = channels.inspect_channels(x), frame_powers(x, sample_rate)
+        live, ref_mic, found = live_channels(report, powers, ref_mic)
+        notes += found
+        x = x[list(live)]
+        mics = np.array([live.index(ref_mic)] if options.at_one_mic else range(len(x)), np.int32)
 
-    x = as_float(np.asarray(x), dtype)
-    try:
-        checks.require_finite(x)
-    except ValueError as error:
-        if not in_batch:
-            raise
-        x, notes = np.zeros_like(x), (*notes, Note("not-finite", str(error)))
-    live, ref_mic, found = live_channels(channels.inspect_channels(x), n_channels, ref_mic)
-    if len(live) < n_channels:
-        # The sources that the dead channels would have paid for become zeros.
-        n_sources = (
-            plan.n_sources if plan.n_sources > n_channels else min(plan.n_sources, len(live))
-        )
-        method = method and dataclasses.replace(method, n_sources=None)
-        fewer = options._replace(
-            method=method or plan.method,
-            n_sources=n_sources,
-            ref_mic=0 if options.at_one_mic else None,
-        )
-        plan = planning.plan(len(live), n_samples, sample_rate, fewer)
-    padded = np.pad(x[list(live)], ((0, 0), (0, padded_length(n_samples) - n_samples)))
-    mics = np.array([live.index(ref_mic)] if options.at_one_mic else range(len(live)), np.int32)
-    return Screened(padded, mics, seed, method, plan, ref_mic, live, shape, notes + found)
+    gaps = Gaps.of(x, sample_rate)
+    x, around = (gaps.closed(x), (gaps, x[mics])) if gaps else (x, None)
+    if not traced:
+        if gaps and not keep_length and gaps.sound.sum() >= plan.frames[0].n_fft:
+            x = x[:, : gaps.sound.sum()]
+        if x.shape != shape[1:]:
+            method = method and dataclasses.replace(method, n_sources=None)
+            fewer = options._replace(
+                method=method or plan.method,
+                # The sources that the dead channels would have paid for become zeros.
+                n_sources=shape[0] if shape[0] > n_channels else min(shape[0], len(x)),
+                ref_mic=0 if options.at_one_mic else None,
+            )
+            plan = planning.plan(len(x), x.shape[1], sample_rate, fewer)
+        x = pad_last(x, 0, padded_length(x.shape[1]) - x.shape[1])
+    return Screened(x, mics, seed, method, plan, ref_mic, live, around, shape, notes)
 
 
-def as_float(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """A copy, unscaled. Unsigned integers have their silence at half the range."""
-    offset = (np.iinfo(x.dtype).max + 1) // 2 if x.dtype.kind == "u" else 0
-    with np.errstate(over="ignore"):
-        return x.astype(dtype) - dtype.type(offset)
+def on_host(values: ArrayLike) -> Any:
+    """As a NumPy array, on which a new length compiles nothing, unless they are traced."""
+    return values if isinstance(values, jax.core.Tracer) else np.asarray(values)
 
 
 def rate_notes(sample_rate: float) -> tuple[Note, ...]:
@@ -113,9 +124,10 @@ def rate_notes(sample_rate: float) -> tuple[Note, ...]:
 
 
 def live_channels(
-    report: channels.ChannelReport, n_channels: int, ref_mic: Any
+    report: channels.ChannelReport, powers: Float[np.ndarray, "channels frames"], ref_mic: Any
 ) -> tuple[tuple[int, ...], Any, tuple[Note, ...]]:
     """The channels to separate from, the reference among them, and what to say of them."""
+    n_channels = len(powers)
     live = tuple(channel for channel in range(n_channels) if channel not in report.dead)
     notes = []
     if report.silent:
@@ -132,6 +144,8 @@ def live_channels(
             "separation needs two microphones or more"
         )
         notes.append(Note("one-signal", message))
+    if isinstance(ref_mic, int | np.integer):
+        notes += hiding_notes(powers, live, int(ref_mic))
     return (live if len(live) > 1 else tuple(range(n_channels))), ref_mic, tuple(notes)
 
 
@@ -139,4 +153,4 @@ def _sounding_reference(x: Array, ref_mic: int) -> Int[Array, ""]:
     """`ref_mic`, or the first live channel if it is dead. Traced code cannot drop channels."""
     size = abs(x).max(1)
     live = size > channels.DEAD_CHANNEL**0.5 * size.max()
-    return jnp.where(live[ref_mic] | ~live.any(), ref_mic, jax.lax.argmax(live, 0, jnp.int32))
+    return namespace(x).where(live[ref_mic] | ~live.any(), ref_mic, argmax(live))

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
@@ -14,11 +13,12 @@ from jaxbss.algorithm.assembly import build
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.waveform import Progress
 from jaxbss.auto import procedure
-from jaxbss.linalg.numerics import peak, zero_unless_finite
+from jaxbss.linalg.arrays import jit_unless_numpy, namespace
+from jaxbss.linalg.numerics import peak
 from jaxbss.planning.notes import Note, warn_of
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
-from jaxbss.separation.screening import screen
+from jaxbss.separation.screening import on_host, screen
 
 # A job of this many bytes times iterations takes about a second: time to report progress.
 WORK_PER_CHUNK = 10**10
@@ -100,12 +100,13 @@ def separate(
         hop_length: by default, a quarter of the frame.
         n_basis: the number of NMF bases per source.
         ref_mic: the channel that the sources are heard at; "best" for each source at the
-            channel where it comes out cleanest; or None for every channel.
+            channel of which it has the largest share; or None for every channel.
         seed: of the random start.
 
     Returns:
         (sources, samples), or (sources, channels, samples) if `ref_mic` is None. They have the
-        input's length and level and no delay, add up to the input, and come loudest first.
+        input's length and level and no delay, and come loudest first. They add up to the input,
+        unless "best" gives them at different channels.
 
     Raises:
         ValueError: for a wrong shape or option, a NaN, or a size past the limits.
@@ -155,9 +156,10 @@ def separate_whole(
     options: Options,
     with_losses: bool = False,
     progress: Progress | None = None,
+    keep_length: bool = False,
 ) -> Separation:
-    """`separate_with_details`, with no warnings."""
-    job = screen(x, sample_rate, options)
+    """`separate_with_details`, with no warnings. `keep_length` plans as if gaps held sound."""
+    job = screen(x, sample_rate, options, keep_length=keep_length)
     images, weights, losses = execute(
         job.x, job.mics, job.seed, job.method, job.plan, sample_rate, with_losses, progress
     )
@@ -166,9 +168,9 @@ def separate_whole(
 
 
 def execute(
-    x: Float[ArrayLike, "channels samples"],
-    mics: Int[Array, " microphones"],
-    seed: Int[ArrayLike, ""],
+    x: Float[Any, "channels samples"],
+    mics: Int[Any, " microphones"],
+    seed: Int[Any, ""],
     method: Algorithm | None,
     plan: Plan,
     sample_rate: float,
@@ -176,7 +178,9 @@ def execute(
     progress: Progress | None = None,
 ) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
     """The pure part of a separation: the images, each frame's weight, and the losses."""
-    scaled, offset, level, key = _enter(x, seed)
+    scaled, offset, level = _enter(x)
+    # What `jax.random.key(seed)` gives, but it would compile a program.
+    key = jax.random.wrap_key_data(namespace(seed).stack([seed - seed, seed]), impl="threefry2x32")
     if plan.method == "auto":
         images, weights, losses = procedure.separate(
             scaled, key, mics, plan, sample_rate, with_losses, progress
@@ -189,9 +193,8 @@ def execute(
         else:
             images, losses = waveform.apply(*arguments, with_losses)
         weights = jax.device_put(np.ones(1, scaled.dtype))
-    images = _leave(images, scaled, offset, level, mics)
+    images = _leave(on_host(images), scaled, offset, level, mics)
     if progress is not None:
-        jax.block_until_ready(images)
         progress(1.0)
     return images, weights, losses
 
@@ -209,23 +212,23 @@ def _count_chunks(plan: Plan) -> int:
     return max((count for count in range(1, most + 1) if plan.n_iter % count == 0), default=1)
 
 
-@jax.jit
-def _enter(x: Array, seed: Array) -> tuple[Array, Array, Array, Array]:
-    """The recording at a peak of 1 and less any DC offset; that offset; its level; the key."""
-    x = zero_unless_finite(x)
-    level = peak(x)
+@jit_unless_numpy()
+def _enter(x: Array) -> tuple[Array, Array, Array]:
+    """The recording at a peak of 1 and less any DC offset; that offset; and its level."""
+    xp, level = namespace(x), peak(x)
     x = x / level
     # Its steps at the ends would outweigh the sources. Digital silence has no offset.
     sound = (x != 0).any(0, keepdims=True)
-    count = jnp.maximum(sound.sum(dtype=x.dtype), 1)
+    count = xp.maximum(sound.sum(dtype=x.dtype), 1)
     mean, power = (x.sum(1, keepdims=True) / count, (x**2).sum(1, keepdims=True) / count)
-    offset = jnp.where(sound & (mean**2 > OFFSET_SHARE * power), mean, 0)
-    return x - offset, offset, level, jax.random.key(seed.astype(jnp.uint32))
+    offset = xp.where(sound & (mean**2 > OFFSET_SHARE * power), mean, 0)
+    return x - offset, offset, level
 
 
-@jax.jit
+@jit_unless_numpy()
 def _leave(images: Array, x: Array, offset: Array, level: Array, mics: Array) -> Array:
     """The images loudest first, at the recording's level, each with a share of the offset."""
     # Filters ring on into padding, which must not count.
     energy = (images**2 * waveform.span(x)[None, None]).sum((1, 2))
-    return (images[jnp.argsort(-energy)] + offset[mics][None] / len(images)) * level
+    order = namespace(energy).argsort(-energy, stable=True)
+    return (images[order] + offset[mics][None] / len(images)) * level

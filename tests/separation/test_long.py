@@ -1,6 +1,8 @@
+import pickle
 import subprocess
 import sys
 import tracemalloc
+from contextlib import nullcontext
 from functools import cache
 from types import SimpleNamespace
 
@@ -14,6 +16,8 @@ from jaxbss.planning.options import Options
 from jaxbss.planning.plan import METHODS, plan
 from jaxbss.planning.sources import InMemory
 from jaxbss.separation.long import block_length, separate_blocks
+from jaxbss.separation.long.tiling import Tiling
+from jaxbss.separation.long.tracker import Setup, Tracker
 
 RATE = 4000
 CHEAP = {
@@ -48,13 +52,12 @@ def scene(*script, delays=HERE, n_channels=2, seed=0):
     return np.where(abs(images) < 1e-12, 0, images).astype(np.float32)
 
 
-def blocks_of(x, progress=None, **options):
-    chosen = Options(**CHEAP | options)
-    return separate_blocks(InMemory(x, RATE), chosen, progress=progress)
+def blocks_of(x, **options):
+    return separate_blocks(InMemory(x, RATE), Options(**CHEAP | options))
 
 
 def separated(x, **options):
-    return np.concatenate([block.sources for block in blocks_of(x, **options)], axis=-1)
+    return np.concatenate(list(jaxbss.separate_long(x, RATE, **CHEAP | options)), axis=-1)
 
 
 def worst_sdr(images, sources, seconds=4):
@@ -107,11 +110,12 @@ def test_a_moved_microphone_is_followed(after):
 @pytest.mark.parametrize(
     ("channel", "start", "stop"), [(0, 40, 112), (1, 40, 112), (0, 0, 72), (1, 0, 72), (1, 48, 56)]
 )
-def test_a_dropout_keeps_the_order_and_gives_no_warning(channel, start, stop):
+def test_a_dropout_keeps_the_order(channel, start, stop):
     images = scene(("ab", 152))
     x = images.sum(0)
     x[channel, start * RATE : stop * RATE] = 0
-    sources = separated(x)
+    with pytest.warns(match="barely hears") if channel == 0 else nullcontext():
+        sources = separated(x)
     np.testing.assert_allclose(sources.sum(0), x[0], atol=1e-6)
     away = np.r_[: max(start - 4, 0) * RATE, (stop + 32) * RATE : 152 * RATE]
     assert worst_sdr(images[:, 0, away], sources[:, away]) > 10
@@ -140,7 +144,7 @@ def test_every_microphone_is_kept_in_order_when_one_of_three_drops_out(monkeypat
         low = np.fft.irfft(np.fft.rfft(x) * (np.fft.rfftfreq(x.shape[-1]) < 0.1))
         return np.stack([low, x - low])
 
-    def in_any_order(x, *_):
+    def in_any_order(x, *_, **__):
         inputs.append(x)
         return SimpleNamespace(sources=rng.permutation(by_bands(x)), ref_mic=None)
 
@@ -159,6 +163,63 @@ def test_sources_are_heard_at_the_reference():
     assert worst_sdr(images[:, 1], separated(images.sum(0), ref_mic=1)) > 12
 
 
+def test_each_talker_of_a_call_is_kept_at_their_own_track_even_if_one_joins_late():
+    tracks = scene(("a", 52), ("ab", 20), ("b", 28))[:, 0]
+    x = np.float32([[1, 0.01], [0.01, 1]]) @ tracks
+    with pytest.warns(jaxbss.SeparationWarning, match='ref_mic="best"') as caught:
+        separated(x)
+    assert len(caught) == 1
+    blocks = list(blocks_of(x, ref_mic="best"))
+    assert len(blocks) > 2 and len({tuple(block.details.ref_mic) for block in blocks}) == 1
+    assert worst_sdr(tracks, np.hstack([block.sources for block in blocks])) > 20
+
+
+def test_the_best_microphone_is_left_while_it_drops_out():
+    images = scene(("ab", 120), n_channels=3)
+    x = images.sum(0)
+    first = next(blocks_of(x, n_sources=2, ref_mic="best")).details.ref_mic[0]
+    x[first, 50 * RATE :] = 0
+    *_, last = blocks_of(x, n_sources=2, ref_mic="best")
+    assert first not in last.details.ref_mic
+    heard = images[:, last.details.ref_mic, -last.sources.shape[1] :]
+    assert max(worst_sdr(h[[0, 1], [0, 1]], last.sources) for h in (heard, heard[::-1])) > 10
+
+
+def test_blocks_that_come_once_give_what_their_array_does():
+    x = np.uint16(scene(("ab", 60)).sum(0) * 20_000 + 2**15)
+    parts = iter(np.split(x, [70_001, 70_002, 70_002, 200_000], axis=1))
+    np.testing.assert_array_equal(separated(parts), separated(x))
+
+
+@pytest.mark.parametrize(
+    ("x", "message"),
+    [
+        ([], "no samples"),
+        (4000, "the recording goes first"),
+        ([np.ones(9000)], r"block 0 is \(9000,\)"),
+        ([np.ones((9000, 2))], "transpose"),
+        (np.ones((9000, 2)), "transpose"),
+        ([np.ones((2, 9000)), np.ones((3, 9000))], r"\(2, samples\), but block 1"),
+        ([np.ones((2, 200_000)), np.full((2, 9), np.nan)], r"sample 200000 \(50.000 s\)"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_unusable_blocks_are_refused(x, message):
+    with pytest.raises(ValueError, match=message):
+        separated(x)
+
+
+def test_a_step_of_the_tracker_changes_nothing_that_it_is_given():
+    images, tiling = scene(("ab", 20)), Tiling.of(20 * RATE, 2)
+    x, sources = images.sum(0), images[:, 0]
+    tracker = Tracker.of(Setup(tiling, RATE, x.var(), (0, 1)), x, sources)
+    arguments = (x, sources[::-1], sources[:, tiling.anchor :][:, : tiling.fade])
+    before = pickle.dumps((tracker, arguments))
+    later, order = tracker.follow(*arguments)
+    assert pickle.dumps((tracker, arguments)) == before
+    assert order.tolist() == [1, 0] and (later.traits.counts > tracker.traits.counts).all()
+
+
 def test_a_short_recording_is_one_block_equal_to_separate():
     x = scene(("ab", 40)).sum(0)
     (block,) = blocks_of(x)
@@ -170,7 +231,7 @@ def shapes(monkeypatch):
     """Separate by gains that differ from call to call, and list the shapes that were given."""
     seen, rng = [], np.random.default_rng(0)
 
-    def by_gains(x, sample_rate, options, with_losses, progress):
+    def by_gains(x, sample_rate, options, with_losses, progress, keep_length):
         ref_mic, n_sources = options.ref_mic, options.n_sources or 2
         seen.append(x.shape)
         if progress:

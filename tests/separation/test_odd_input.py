@@ -1,7 +1,5 @@
 """Recordings that break other tools, through every method, in float32."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -11,24 +9,29 @@ from scipy.signal import resample_poly
 
 import jaxbss
 from jaxbss import SeparationWarning
+from jaxbss.planning.options import Options
 from jaxbss.planning.plan import METHODS
+from jaxbss.separation.whole import separate_whole
 from tests.mixtures import RATE, assert_close, gain, talkers
 
-# One shape for all, so that each method compiles once: 6 s of sound and room for 2 s of silence.
-SOUND, GAP = 3 * 2**14, 2**14
-IMAGES = np.pad(talkers()[..., :SOUND], [(0, 0), (0, 0), (0, GAP)])
+# One shape for all, so that each method compiles once.
+SOUND = 3 * 2**14
+IMAGES = talkers()[..., :SOUND]
 MIXTURE = IMAGES.sum(0)
 
 
 @pytest.fixture(
     scope="module", params=[pytest.param(m, marks=pytest.mark.xdist_group(m)) for m in METHODS]
 )
-def separate(request):
+def options(request):
     n_iter = 10 if "mnmf" in request.param or request.param == "auto" else 60
-    yield lambda x, **more: np.asarray(
-        jaxbss.separate(x, RATE, method=request.param, n_fft=1024, n_iter=n_iter, **more)
-    )
+    yield {"method": request.param, "n_fft": 1024, "n_iter": n_iter}
     jax.clear_caches()
+
+
+@pytest.fixture
+def separate(options):
+    return lambda x: np.asarray(jaxbss.separate(x, RATE, **options))
 
 
 def test_outputs_are_apart_loudest_first_and_add_up(separate):
@@ -63,16 +66,15 @@ def test_an_empty_band(separate):
     images = resample_poly(
         resample_poly(IMAGES, 1, 3, axis=-1), 3, 1, axis=-1, window=("kaiser", 14)
     )
-    images = images[..., : SOUND + GAP]
     assert gain(images, separate(images.sum(0))) > 2
 
 
-def test_digital_silence_anywhere_costs_nothing_on_average(separate):
-    def mean_gain(images):
-        return np.mean([gain(images, separate(images.sum(0), seed=seed)) for seed in range(4)])
-
-    moved = [np.insert(IMAGES[..., :SOUND], [at] * GAP, 0, axis=-1) for at in (0, SOUND // 2)]
-    assert np.mean([mean_gain(images) for images in moved]) > mean_gain(IMAGES) - 0.5
+@pytest.mark.parametrize("held", [0, 2**-12])
+@pytest.mark.parametrize("places", [[0], [SOUND // 2], [SOUND], [0, 9000, 30_000, SOUND]], ids=str)
+def test_digital_silence_anywhere_changes_nothing(separate, places, held):
+    at = np.repeat(places, 2 * RATE)
+    expected = np.insert(separate(MIXTURE), at, held / 2, axis=1)
+    assert_close(separate(np.insert(MIXTURE, at, held, axis=1)), expected, 1e-6)
 
 
 def test_levels_and_integer_types(separate):
@@ -90,13 +92,11 @@ def test_one_source_separated_again(separate):
 def test_offset_clipping_and_unequal_gains(separate):
     assert gain(IMAGES, separate(MIXTURE * np.float32([[1], [10**-1.5]]))) > 2
     # Two excerpts, since on one AuxIVA can settle with its upper and lower bins in opposite orders.
-    excerpts = IMAGES, np.pad(talkers()[..., -SOUND:], [(0, 0), (0, 0), (0, GAP)])
+    excerpts = IMAGES, talkers()[..., -SOUND:]
     limit = 4 * MIXTURE.std()
     assert np.mean([gain(e, separate(e.sum(0).clip(-limit, limit))) for e in excerpts]) > 2
-    y = separate(MIXTURE + np.float32([[0.3], [-0.1]]) * (np.arange(SOUND + GAP) < SOUND))[
-        :, :SOUND
-    ]
-    assert gain(IMAGES[..., :SOUND], y - y.mean(1, keepdims=True)) > 2
+    y = separate(MIXTURE + np.float32([[0.3], [-0.1]]))
+    assert gain(IMAGES, y - y.mean(1, keepdims=True)) > 2
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -107,9 +107,9 @@ def test_offset_clipping_and_unequal_gains(separate):
     sound=st.integers(1, SOUND),
 )
 def test_any_level_rank_and_silence_gives_finite_outputs_that_add_up(
-    separate, signal, level, second, sound
+    options, signal, level, second, sound
 ):
-    time = np.arange(SOUND + GAP)
+    time = np.arange(SOUND)
     sources = {
         "speech": IMAGES[:, 0],
         "tone": np.sin(np.outer([np.pi / 4, 0.3], time)),
@@ -117,5 +117,6 @@ def test_any_level_rank_and_silence_gives_finite_outputs_that_add_up(
         "constant": np.ones((2, len(time))),
     }[signal]
     x = np.float32([[1, 0.5 * second], [0.7, -second]] @ (sources * (time < sound)) * 10**level)
-    with warnings.catch_warnings(action="ignore", category=SeparationWarning):
-        assert_close(separate(x).sum(0), x[0], 2e-3)
+    # At its full length, as under `jit`: each length of the sound would compile anew.
+    y = separate_whole(x, RATE, Options(**options), keep_length=True).sources
+    assert_close(y.sum(0), x[0], 2e-3)

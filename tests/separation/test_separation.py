@@ -81,6 +81,48 @@ def test_under_jit_a_live_channel_replaces_a_dead_reference():
     assert_close(result.sources.sum(0), X[0], 1e-6)
 
 
+def test_only_the_method_is_traced(traces):
+    x = noise_bursts(n_samples=448)
+    separate(np.insert(x, [100] * 999, 0, axis=1), ref_mic="best", seed=3)
+    assert traces[-1] == "apply_in_chunks"
+    assert not {"_enter", "_leave", "_threefry_seed"} & set(traces)
+
+
+def test_gaps_are_closed_under_jit_too():
+    at = [0] * 400 + [300] * 500
+    y = jax.jit(separate)(np.insert(X, at, 0, axis=1))
+    assert_close(y, np.insert(separate(X), at, 0, axis=1), 1e-8)
+
+
+def test_less_sound_than_a_frame_among_silence_adds_up():
+    x = np.where(np.arange(640) // 8 == 40, X, 0)
+    assert_close(separate(x).sum(0), x[0], 1e-6)
+
+
+def test_notes_come_back_beside_the_five_fields():
+    with pytest.warns(jaxbss.SeparationWarning) as caught:
+        result = jaxbss.separate_with_details(np.insert(X, 1, 0, axis=0), 16_000, **OPTIONS)
+    assert result.notes == (jaxbss.Note("dead-channel", str(caught[0].message), (1,)),)
+    assert len(result) == 5 and caught[0].filename == __file__
+
+
+def test_a_recipe_is_held_to_the_memory_limit_as_its_name_is():
+    for options in (Options("fastmnmf", n_basis=512), Options(jaxbss.fastmnmf(n_basis=512))):
+        with pytest.raises(ValueError, match="working memory"):
+            plan(2, 2**17, 16_000, options._replace(n_sources=32, n_fft=2**17))
+
+
+def test_a_short_spectrogram_of_many_channels_is_not_taken_for_transposed():
+    def start(shape):
+        spectrogram = jax.ShapeDtypeStruct(shape, np.complex64)
+        return jax.eval_shape(jaxbss.auxiva().init, spectrogram, jax.random.key(0))
+
+    assert isinstance(start((9, 513, 4)), jaxbss.State)
+    for transposed in ((513, 40, 2), (40, 513, 2), (513, 2, 40)):
+        with pytest.raises(ValueError, match="transpose"):
+            start(transposed)
+
+
 def test_progress_in_chunks_changes_nothing(monkeypatch):
     monkeypatch.setattr(separation, "WORK_PER_CHUNK", 1)
     seen = []
@@ -164,6 +206,7 @@ def test_unusable_recordings_are_refused(method, x, message):
         ({"n_basis": 4}, "auxiva has no bases"),
         ({"method": jaxbss.ilrma(), "n_basis": 4}, "a recipe takes its own"),
         ({"ref_mic": 2}, "at most 1"),
+        ({"ref_mic": "nearest"}, '"best" or None'),
         ({"n_iter": 2.5}, "whole number"),
         ({"seed": -1}, "at least 0"),
         ({"seed": jax.random.key(0)}, "not a JAX key"),

@@ -1,16 +1,15 @@
 """Cutting signals into excerpts, and what can be measured in one."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxbss.dsp.transform import spectra_at
+from jaxbss.linalg.numerics import tiny
 from jaxbss.planning.channels import DEAD_CHANNEL
 
-Read = Callable[[int, int], Float[np.ndarray, "channels samples"]]
 Spectra = Complex[np.ndarray, "frames rows bins"]
 
-TINY = 1e-100
+TINY = tiny(np.zeros(()))  # all is measured in float64, at the recording's own level
 QUIET = 0.03  # of the recording's typical power
 LOADING = 1e-3  # of a covariance's trace
 TAPER_SHARE = 0.02
@@ -63,8 +62,9 @@ def frame_length(sample_rate: int) -> int:
 
 def spectra(x: Float[np.ndarray, "rows samples"], sample_rate: int) -> Spectra:
     """Frames side by side, in the band of speech. A frame's squares add up to its power."""
-    window = np.hanning(frame_length(sample_rate))
-    window /= np.sqrt((window**2).sum() * len(window) / 2)
-    # Row by row, and copied, so that the whole band is never held.
-    bands = [np.fft.rfft(cut(row, len(window)) * window)[:, SPEECH_BINS].copy() for row in x]
+    length = frame_length(sample_rate)
+    starts = np.arange(x.shape[1] % length, x.shape[1] - length + 1, length)
+    scale = 4 / 3**0.5 / length
+    # Row by row, so that the whole band is never held.
+    bands = [spectra_at(row.astype(np.float64), starts, length)[SPEECH_BINS].T * scale for row in x]
     return np.stack(bands, axis=1)

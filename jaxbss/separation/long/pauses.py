@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxbss.separation.gaps import Gaps
 from jaxbss.separation.long.excerpts import centred, cut, frame_length, power
 
 FRAMES_PER_PAUSE = 8
@@ -21,7 +22,7 @@ def without_pauses(
     loudest = levels.max(1)
     sounding = (loudest > FAINT * typical_power) | (loudest > STEADY * np.median(levels, axis=1))
     beside_sound = np.r_[False, sounding] | np.r_[sounding, False]
-    gate = np.interp(np.arange(n_samples), step * np.arange(len(levels) + 1), beside_sound).astype(
-        block.dtype
-    )
-    return centred(block) * gate
+    gate = np.interp(np.arange(n_samples), step * np.arange(len(levels) + 1), beside_sound)
+    if gaps := Gaps.of(block, sample_rate):
+        gate *= gaps.sound
+    return centred(block) * gate.astype(block.dtype)
