@@ -5,7 +5,9 @@ would compile again for every length. Given NumPy arrays, such a stage therefore
 Given JAX's, as under `jit`, `vmap` or `grad`, the same lines are traced.
 """
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -14,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+
+MOST_THREADS = 4
 
 
 def namespace(*arrays: Any) -> Any:
@@ -61,3 +65,18 @@ def cuts(x: Any, starts: Sequence[int] | Any, length: int) -> Any:
     if namespace(x, starts) is np:
         return np.lib.stride_tricks.sliding_window_view(x, length, -1)[..., starts, :]
     return jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, length, -1), 0, -2)(starts)
+
+
+def map_rows(function: Callable[..., T], *arrays: Any) -> T:
+    """`function` of one row after another, stacked: a traced loop, or threads over NumPy's rows."""
+    if namespace(*arrays) is jnp:
+        return jax.lax.map(lambda rows: function(*rows), arrays)
+    return jax.tree.map(lambda *parts: np.stack(parts), *in_threads(function, *arrays))
+
+
+def in_threads(function: Callable[..., T], *items: Sequence[Any]) -> list[T]:
+    """`map`, side by side if the items are NumPy's. Tracing must stay in its own thread."""
+    if namespace(*jax.tree.leaves(items)) is jnp:
+        return list(map(function, *items))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        return list(pool.map(function, *items))
