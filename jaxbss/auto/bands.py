@@ -4,60 +4,68 @@ Nearly all the energy of speech and music, and the longest echoes, lie in the lo
 there alone is several times faster, and makes the result the same at every rate.
 """
 
-from functools import partial
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxbss.algorithm import waveform
-from jaxbss.algorithm.loop import run
-from jaxbss.algorithm.recipes import auxiva, mnmf
-from jaxbss.dsp.transform import istft, stft
+from jaxbss.algorithm.recipes import mnmf
+from jaxbss.auto.candidates import candidate_method
+from jaxbss.auto.tiles import Learner, learn_filters, sampled_spectra
+from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.linalg import small
+from jaxbss.linalg.arrays import jit_unless_numpy, namespace
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, einsum, share, sounding, with_sum
 from jaxbss.planning.frames import Frame
+from jaxbss.planning.plan import Plan
 from jaxbss.spatial.permutation import envelopes
 
 ALIASED_BINS = 2  # at the top of the lower band, which the upper band takes over
-UPPER_STEPS = 3
+UNDERDETERMINED_STEPS = 3
 
 
-@partial(jax.jit, static_argnames=("frame", "factor"))
+@jit_unless_numpy("frame", "factor")
 def lower_band(
-    x: Float[Array, "channels samples"], frame: Frame, factor: int
-) -> Float[Array, "channels fewer_samples"]:
+    x: Float[Any, "channels samples"], frame: Frame, factor: int
+) -> Float[Any, "channels fewer_samples"]:
     """The recording at 1/`factor` of its rate. `frame` is at that lower rate."""
     span = waveform.span(x)[::factor]
-    X = stft(x, *frame.times(factor))[:, : frame.n_fft // 2 + 1]
-    return istft(X, *frame, length=len(span)) * span[None] / factor
+    X = analyse(x, *frame.times(factor))[:, : frame.n_fft // 2 + 1]
+    return synthesise(X, *frame, len(span)) * span[None] / factor
 
 
-@partial(jax.jit, static_argnames=("frame", "factor"))
 def with_upper_band(
-    x: Float[Array, "channels samples"],
-    lower: Float[Array, "sources microphones fewer_samples"],
+    x: Float[Any, "channels samples"],
+    lower: Float[Any, "sources microphones fewer_samples"],
     key: PRNGKeyArray,
-    mics: Int[Array, " microphones"],
+    mics: Int[Any, " microphones"],
     frame: Frame,
-    factor: int,
-) -> Float[Array, "sources microphones samples"]:
-    """Images at the full rate: those of the lower band, joined to the upper band's."""
-    edge = frame.n_fft // 2 - ALIASED_BINS
-    X = stft(x, *frame.times(factor))[:, edge:]
-    lower = stft(lower * waveform.span(x)[None, None, ::factor], *frame)[:, :, :edge] * factor
-    if len(lower) > len(x):
-        algo = mnmf(n_sources=len(lower))
+    plan: Plan,
+    with_losses: bool,
+) -> Float[Any, "sources microphones samples"]:
+    """Images at the full rate: those of the lower band, joined to the upper band's.
+
+    `with_losses` only lets it use the program that the lower band has compiled.
+    """
+    factor, edge = plan.decimation, frame.n_fft // 2 - ALIASED_BINS
+    X = analyse(x, *frame.times(factor))[:, edge:]
+    lower = analyse(lower * waveform.span(x)[None, None, ::factor], *frame)[:, :, :edge] * factor
+    if plan.tile is None:
+        arguments = (mnmf(n_sources=len(lower)), X, key, mics, UNDERDETERMINED_STEPS, False)
+        upper, _ = waveform.on_host(waveform.separate_spectrogram(*arguments))
     else:
-        algo = auxiva(model="gauss", n_sources=len(lower), start="separated")
-    upper = algo.images(run(algo, algo.init(X, key), X, UPPER_STEPS), X, mics)
+        learner = Learner(candidate_method(plan), plan.tile, plan.n_iter, with_losses)
+        sample = sampled_spectra(x, frame.n_fft * factor, plan.tile.n_frames)[:, edge:]
+        [(filters, _)] = learn_filters(learner, [sample], key)
+        upper = small.apply(filters[:, mics], X)
 
     # A source is active at the same times on both sides of the crossover.
     frames = sounding(X)
     below, above = (_activity(Y, frames) for Y in (lower[:, :, edge // 2 :], upper[:, :, :edge]))
     upper = upper[best_order(einsum("it,jt->ij", below, above))]
-    joined = istft(jnp.concatenate([lower, upper], 2), *frame.times(factor), length=x.shape[-1])
-    return with_sum(joined, x[mics])
+    joined = namespace(lower, upper).concatenate([lower, upper], 2)
+    return with_sum(synthesise(joined, *frame.times(factor), x.shape[-1]), x[mics])
 
 
 def _activity(

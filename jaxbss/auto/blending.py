@@ -1,13 +1,11 @@
 """Judging separations without the answer, and averaging the good ones."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.transform import istft, stft
+from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg import small
+from jaxbss.linalg.arrays import argmax, in_threads, jit_unless_numpy, namespace
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, einsum, magnitude, peak, sounding, tiny, total, unit
 from jaxbss.planning.frames import exact_frame
@@ -19,7 +17,7 @@ BAND = 0.12  # the reach of a band, in log frequency
 LINEAR_BINS = 5  # below about this bin, bands stop narrowing
 
 
-@partial(jax.jit, static_argnames="sample_rate")
+@jit_unless_numpy("sample_rate")
 def overlap(sources: Float[Array, "sources samples"], sample_rate: float) -> Float[Array, ""]:
     """How much separated sources still sound at the same time: 0 to 1, and lower is better.
 
@@ -32,11 +30,11 @@ def overlap(sources: Float[Array, "sources samples"], sample_rate: float) -> Flo
         >>> bool(apart < jaxbss.auto.overlap(demo.mixture, 16_000))
         True
     """
-    Y = stft(sources / peak(sources), *exact_frame(OVERLAP_SECONDS, sample_rate))
+    Y = analyse(sources / peak(sources), *exact_frame(OVERLAP_SECONDS, sample_rate))
     return (_loudness(Y) * _cosines(Y)).sum()
 
 
-@partial(jax.jit, static_argnames="sample_rate")
+@jit_unless_numpy("sample_rate")
 def blend(
     candidates: Float[Array, "candidates sources microphones samples"], sample_rate: float
 ) -> tuple[Float[Array, "sources microphones samples"], Float[Array, " candidates"]]:
@@ -56,21 +54,26 @@ def blend(
         >>> np.allclose(average.sum(0), y.sum(0), atol=1e-6)
         True
     """
-    frame, level = exact_frame(OVERLAP_SECONDS, sample_rate), peak(candidates)
-    Y = stft(candidates / level, *frame)
-    cosines, loudness = jax.vmap(_cosines)(Y[:, :, 0]), _loudness(Y[0, :, 0])
+    xp, frame, level = (
+        namespace(candidates),
+        exact_frame(OVERLAP_SECONDS, sample_rate),
+        peak(candidates),
+    )
+    Y = in_threads(lambda images: analyse(images / level, *frame), candidates)
+    cosines, loudness = xp.stack([_cosines(images[:, 0]) for images in Y]), _loudness(Y[0][:, 0])
 
-    pitch = jnp.log(jnp.arange(len(loudness), dtype=loudness.dtype) + LINEAR_BINS)
-    bands = jnp.exp(-abs(pitch[:, None] - pitch[None]) / BAND) * loudness[None]
+    pitch = xp.log(xp.arange(len(loudness), dtype=loudness.dtype) + LINEAR_BINS)
+    bands = xp.exp(-abs(pitch[:, None] - pitch[None]) / BAND) * loudness[None]
     overlaps = einsum("cg,fg->cf", cosines, bands / bands.sum(1, keepdims=True))
-    weights = jax.nn.softmax(-overlaps / TEMPERATURE, 0)
+    weights = xp.exp((overlaps.min(0, keepdims=True) - overlaps) / TEMPERATURE)
+    weights = weights / weights.sum(0, keepdims=True)
     shares = einsum("cf,f->c", weights, loudness)
 
     heard = candidates[:, :, 0] / level
-    orders = best_order(einsum("il,cjl->cij", heard[jax.lax.argmax(shares, 0, jnp.int32)], heard))
+    orders = best_order(einsum("il,cjl->cij", heard[argmax(shares)], heard))
     terms = zip(Y, orders, weights[:, None, None, :, None], strict=True)
     average = total(small.scaled(images[order], weight) for images, order, weight in terms)
-    return istft(average, *frame, length=candidates.shape[-1]) * level, shares
+    return synthesise(average, *frame, candidates.shape[-1]) * level, shares
 
 
 def _cosines(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:
@@ -81,6 +84,6 @@ def _cosines(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:
 
 def _loudness(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:
     """Each bin's weight. The first two, which hold any DC offset, get next to none."""
-    energy = abs2(total(Y)).sum(-1).at[:2].set(0)
+    energy = abs2(total(Y)).sum(-1) * (np.arange(Y.shape[1]) >= 2)
     weights = (energy + tiny(energy) ** 0.5) ** (LOUDNESS_EXPONENT / 2)
     return weights / weights.sum()

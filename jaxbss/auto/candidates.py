@@ -1,22 +1,63 @@
-"""One separation at one frame length."""
+"""Separations at single frame lengths."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.algorithm import waveform
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.recipes import ilrma, mnmf
+from jaxbss.algorithm.waveform import Result
+from jaxbss.auto.tiles import Filters, Learner, learn_filters, sampled_spectra
+from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.linalg import small
+from jaxbss.linalg.arrays import Progress, in_threads, namespace
+from jaxbss.linalg.programs import is_traced
 from jaxbss.planning import plan as planning
 from jaxbss.planning.checks import require_waveform
+from jaxbss.planning.frames import Frame
 from jaxbss.planning.options import Options
+from jaxbss.planning.plan import Plan
 
 BASES = 24
 
 
-def candidate_method(n_channels: int, n_sources: int, n_basis: int | None) -> Algorithm:
-    if n_sources > n_channels:
-        return mnmf(n_sources=n_sources, n_basis=n_basis)
-    return ilrma(n_sources=n_sources, n_basis=n_basis or BASES, start="separated")
+def candidate_method(plan: Plan) -> Algorithm:
+    if plan.tile is None:
+        return mnmf(n_sources=plan.n_sources, n_basis=plan.n_basis)
+    return ilrma(n_sources=plan.n_sources, n_basis=plan.n_basis or BASES, start="separated")
+
+
+def candidates(
+    x: Float[Any, "channels samples"],
+    key: PRNGKeyArray,
+    plan: Plan,
+    with_losses: bool = False,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """Every source at every microphone, for each of the plan's frames."""
+    algo = candidate_method(plan)
+    if plan.tile is None:
+        mics, results = np.arange(len(x), dtype=np.int32), []
+        for frame in plan.frames:
+            results.append(waveform.apply(algo, x, key, mics, frame, plan.n_iter, with_losses))
+            if progress is not None:
+                progress(len(results) / len(plan.frames))
+        return results
+
+    def filtered(filters: Filters, frame: Frame) -> Array:
+        # The last source is what the others leave.
+        Y = small.apply(filters[:-1], analyse(x, *frame))
+        images = synthesise(Y, *frame, x.shape[-1])
+        return namespace(images).concatenate([images, (x - images.sum(0))[None]])
+
+    spectra = [sampled_spectra(x, frame.n_fft, plan.tile.n_frames) for frame in plan.frames]
+    learner = Learner(algo, plan.tile, plan.n_iter, with_losses)
+    filters, losses = zip(*learn_filters(learner, spectra, key, progress), strict=True)
+    return list(map(Result, in_threads(filtered, filters, plan.frames), losses))
 
 
 def candidate(
@@ -45,5 +86,6 @@ def candidate(
     options = Options("auto", n_sources, n_iter, n_fft, hop_length, ref_mic=None)
     # The rate only sets default frames, and the frame is given.
     plan = planning.plan(len(x), x.shape[1], 16_000, options)
-    algo, mics = candidate_method(len(x), plan.n_sources, None), jnp.arange(len(x), dtype=jnp.int32)
-    return waveform.apply(algo, x, key, mics, plan.frames[0], plan.n_iter, False).images
+    x = jnp.asarray(x) if is_traced((x, key)) else np.asarray(x)
+    x = x.astype(jax.dtypes.canonicalize_dtype(np.result_type(x.dtype, np.float32)))
+    return jax.device_put(candidates(x, key, plan)[0].images)

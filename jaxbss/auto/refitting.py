@@ -2,23 +2,23 @@
 
 from functools import partial
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.transform import istft, stft
-from jaxbss.linalg import small
-from jaxbss.linalg.numerics import abs2, einsum, peak, sounding, tiny, total, with_sum
+from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.linalg.arrays import jit_unless_numpy, map_rows, namespace
+from jaxbss.linalg.numerics import abs2, matmul, pad_last, peak, sounding, tiny, total, with_sum
 from jaxbss.planning.frames import exact_frame
-from jaxbss.spatial.whitening import fit_whitening
+from jaxbss.spatial.whitening import WEAKEST_COMPONENT
 
 REFIT_SECONDS = 0.128
 LAGS = range(-2, 7)
 POWER_FLOOR = 1e-3  # of the bin's mean power
 RIDGE = 1e-5
+BLOCK = 16  # bins that are fitted at once
 
 
-@partial(jax.jit, static_argnames="sample_rate")
+@jit_unless_numpy("sample_rate")
 def refit(
     x: Float[Array, "channels samples"],
     images: Float[Array, "sources microphones samples"],
@@ -45,9 +45,9 @@ def refit(
         True
     """
     frame, level = exact_frame(REFIT_SECONDS, sample_rate), peak(x)
-    X, Y = stft(x / level, *frame), stft(images / level, *frame)
+    X, Y = analyse(x / level, *frame), analyse(images / level, *frame)
     fitted = _regress(X, total(Y), abs2(Y).sum(1))
-    return with_sum(istft(fitted, *frame, length=x.shape[-1]) * level, total(images))
+    return with_sum(synthesise(fitted, *frame, x.shape[-1]) * level, total(images))
 
 
 def _regress(
@@ -56,50 +56,49 @@ def _regress(
     power: Float[Array, "sources bins frames"],
 ) -> Complex[Array, "sources microphones bins frames"]:
     """The filters of X at all lags that best give each source's Wiener-masked share of `heard`."""
-    frames = sounding(X)
-    mean = total(power).sum(-1) / frames.sum()
-    power = power / (mean + tiny(mean))[None, :, None] + POWER_FLOOR
-    everything = total(power)[None]
+    xp, frames, n_bins = namespace(X, heard), sounding(X), X.shape[1]
+
+    def blocks(array: Array) -> Array:
+        padded = xp.pad(array, ((0, 0), (0, -n_bins % BLOCK), (0, 0)))
+        return padded.swapaxes(0, 1).reshape(-1, BLOCK, len(array), len(frames))
+
+    fitted = map_rows(partial(_fit_bins, frames=frames), *map(blocks, (X, heard, power)))
+    fitted = xp.moveaxis(fitted.reshape(-1, *fitted.shape[2:])[:n_bins], 0, 2)
+    return xp.concatenate([fitted, heard[None] - fitted]) if len(power) == 2 else fitted
+
+
+def _fit_bins(
+    X: Complex[Array, "bins channels frames"],
+    heard: Complex[Array, "bins microphones frames"],
+    power: Float[Array, "bins sources frames"],
+    frames: Float[Array, " frames"],
+) -> Complex[Array, "bins sources microphones frames"]:
+    """Weighted least squares in each bin."""
+    xp, frames = namespace(X, heard), frames[None, None]
+    mean = power.sum((1, 2), keepdims=True) / frames.sum()
+    power = power / (mean + tiny(mean)) + POWER_FLOOR
+    everything = power.sum(1, keepdims=True)
     # Two sources have the same weights, so the second's fit is what the first's leaves.
-    own = power[:1] if len(power) == 2 else power
-    weights = (1 / own + 1 / jnp.maximum(everything - own, POWER_FLOOR)) * frames[None, None]
-    arrays = (fit_whitening(X).apply(X), heard, own / everything, weights)
-    bins = tuple(array.swapaxes(0, 1) for array in arrays)
-    fitted = jax.lax.map(lambda one: _fit_bin(*one), bins, batch_size=_block(X.shape[1]))
-    fitted = small.scaled(jnp.moveaxis(fitted, 0, 2), frames[None, None, None])
-    return jnp.concatenate([fitted, heard[None] - fitted]) if len(power) == 2 else fitted
+    own = power[:, :1] if power.shape[1] == 2 else power
+    weights = (1 / own + 1 / xp.maximum(everything - own, POWER_FLOOR)) * frames
+    padded = pad_last(_orthonormal(X, frames.sum()), LAGS[-1], -LAGS[0])
+    lagged = xp.concatenate([padded[..., k : k + X.shape[-1]] for k in range(len(LAGS))], 1)
+    lagged = xp.broadcast_to(lagged[:, None], (len(X), own.shape[1], *lagged.shape[1:]))
+    adjoint = (lagged.conj() * weights[:, :, None]).swapaxes(2, 3)
+    gram = matmul(lagged, adjoint)
+    cross = matmul(heard[:, None] * (own / everything)[:, :, None], adjoint)
+    identity = np.eye(gram.shape[-1], dtype=power.dtype)[None, None]
+    ridge = RIDGE * ((gram.real * identity).sum((2, 3), keepdims=True) / gram.shape[-1] + 1)
+    filters = xp.linalg.solve((gram + ridge * identity).swapaxes(2, 3), cross.swapaxes(2, 3))
+    return matmul(filters.swapaxes(2, 3), lagged) * frames[None]
 
 
-def _block(n_bins: int) -> int:
-    """Bins to fit at once: a divisor if there is one, since a remainder is compiled apart."""
-    return next((size for size in range(64, 7, -1) if n_bins % size == 0), 1)
-
-
-def _fit_bin(
-    whitened: Complex[Array, "channels frames"],
-    heard: Complex[Array, "microphones frames"],
-    masks: Float[Array, "sources frames"],
-    weights: Float[Array, "sources frames"],
-) -> Complex[Array, "sources microphones frames"]:
-    """Weighted least squares. Complex products are slow on a CPU, so they are made of real ones."""
-    n_frames = whitened.shape[-1]
-    padded = jnp.pad(_parts(whitened), ((0, 0), (0, 0), (LAGS[-1], -LAGS[0])))
-    lagged = jnp.concatenate([padded[..., k : k + n_frames] for k in range(len(LAGS))], 1)
-    weighted = lagged[None] * weights[:, None, None]
-    targets = _parts(heard)[None] * masks[:, None, None]
-    gram = _inner_products(einsum("nait,bjt->abnij", weighted, lagged))
-    cross = _inner_products(einsum("nait,nbrt->abnir", weighted, targets))
-    identity = jnp.eye(gram.shape[-1], dtype=masks.dtype)[None]
-    ridge = RIDGE * ((gram.real * identity).sum((1, 2)) / gram.shape[-1] + 1)
-    filters = jnp.linalg.solve(gram + ridge[:, None, None] * identity, cross)
-    fitted = einsum("anir,bit->abnrt", _parts(filters.conj()), lagged)
-    return _inner_products(fitted)
-
-
-def _parts(z: Complex[Array, "*a"]) -> Float[Array, "2 *a"]:
-    return jnp.stack([z.real, z.imag])
-
-
-def _inner_products(parts: Float[Array, "2 2 *a"]) -> Complex[Array, "*a"]:
-    """Σ conj(u) v, from the sums over the products of their real and imaginary parts."""
-    return jax.lax.complex(parts[0, 0] + parts[1, 1], parts[0, 1] - parts[1, 0])
+def _orthonormal(X: Complex[Array, "bins channels frames"], n_frames: Array) -> Array:
+    """Gram-Schmidt, without which close microphones would make the fit singular in float32."""
+    xp, rows = namespace(X), []
+    for row in X.swapaxes(0, 1):
+        floor = WEAKEST_COMPONENT * abs2(row).sum(1, keepdims=True) + tiny(row)
+        for other in rows:
+            row = row - other * (other.conj() * row).sum(1, keepdims=True)
+        rows.append(row * (1 / xp.sqrt(abs2(row).sum(1, keepdims=True) + floor)))
+    return xp.stack(rows, 1) * xp.sqrt(n_frames)

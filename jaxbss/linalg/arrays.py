@@ -6,7 +6,7 @@ Given JAX's, as under `jit`, `vmap` or `grad`, the same lines are traced.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+Progress = Callable[[float], None]  # takes the fraction done
 
 MOST_THREADS = 4
 
@@ -67,16 +68,32 @@ def cuts(x: Any, starts: Sequence[int] | Any, length: int) -> Any:
     return jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(x, at, length, -1), 0, -2)(starts)
 
 
-def map_rows(function: Callable[..., T], *arrays: Any) -> T:
+def map_rows(function: Callable[..., T], *arrays: Any, progress: Progress | None = None) -> T:
     """`function` of one row after another, stacked: a traced loop, or threads over NumPy's rows."""
     if namespace(*arrays) is jnp:
         return jax.lax.map(lambda rows: function(*rows), arrays)
-    return jax.tree.map(lambda *parts: np.stack(parts), *in_threads(function, *arrays))
+    # The first goes alone, so that what it compiles is compiled once.
+    rows = [function(*(array[0] for array in arrays))]
+    for row in _threaded(function, *(array[1:] for array in arrays)):
+        rows.append(row)
+        if progress is not None:
+            progress(len(rows) / len(arrays[0]))
+    return jax.tree.map(lambda *parts: np.stack(parts), *rows)
 
 
 def in_threads(function: Callable[..., T], *items: Sequence[Any]) -> list[T]:
     """`map`, side by side if the items are NumPy's. Tracing must stay in its own thread."""
-    if namespace(*jax.tree.leaves(items)) is jnp:
-        return list(map(function, *items))
+    on_host = namespace(*jax.tree.leaves(items)) is np
+    return list(_threaded(function, *items) if on_host else map(function, *items))
+
+
+def _threaded(function: Callable[..., T], *items: Sequence[Any]) -> Iterator[T]:
+    # These settings may belong to the caller's thread alone.
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def call(*arguments: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
     with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
-        return list(pool.map(function, *items))
+        yield from pool.map(call, *items)

@@ -128,3 +128,13 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     if namespace(*operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> Array:
+    """A stack of large products. XLA's complex ones are slow on a CPU, so real ones make them."""
+    if namespace(a, b) is np:
+        return a @ b
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    parts = einsum("a...ik,b...kj->ab...ij", *(jnp.stack([z.real, z.imag]) for z in (a, b)))
+    return jax.lax.complex(parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0])

@@ -18,6 +18,8 @@ CANDIDATE_SECONDS, LONG_CLIP_CANDIDATE_SECONDS = (0.128, 0.256, 0.512, 1.024), (
 UNDERDETERMINED_CANDIDATE_SECONDS = (0.128, 0.256)
 WORKING_RATE, LONG_CLIP_WORKING_RATE = 16_000, 8000
 LONG_CLIP_SECONDS = 32
+TILE_BINS = 1032  # a frame of 2048, rounded up so that rows vectorise
+TILE_FRAMES = 96
 
 
 class Frame(NamedTuple):
@@ -26,6 +28,11 @@ class Frame(NamedTuple):
 
     def times(self, factor: float) -> "Frame":
         return Frame(round(self.n_fft * factor), round(self.hop_length * factor))
+
+
+class Tile(NamedTuple):
+    n_bins: int
+    n_frames: int
 
 
 def count_frames(n_samples: int, n_fft: int, hop_length: int) -> int:
@@ -51,6 +58,13 @@ def choose_decimation(n_samples: int, sample_rate: float) -> int:
     if factor > 1 and n_samples > LONG_CLIP_SECONDS * sample_rate:
         return round(sample_rate / LONG_CLIP_WORKING_RATE)
     return factor
+
+
+def choose_tile(n_channels: int, n_samples: int, frames: tuple[Frame, ...]) -> Tile:
+    """Frames enough that those of the longest candidate are at most two hops apart."""
+    n_fft, hop_length = frames[-1]
+    n_frames = TILE_FRAMES << _doublings(n_samples / (2 * hop_length * TILE_FRAMES))
+    return Tile(min(TILE_BINS, n_fft // 2 + 8), n_frames)
 
 
 def choose_frames(
@@ -101,6 +115,10 @@ def _candidate_sizes(
     if len(fitting) < min(len(durations), 3):
         fitting.insert(0, SHORTEST_FRAME_SECONDS)
     return sorted({exact_frame(seconds, sample_rate).n_fft for seconds in fitting})
+
+
+def _doublings(factor: float) -> int:
+    return max(math.ceil(math.log2(factor)), 0)
 
 
 def _power_of_two(size: float, rounding: Any) -> int:

@@ -7,8 +7,10 @@ from jaxbss.planning import catalogue, limits
 from jaxbss.planning.catalogue import method_name
 from jaxbss.planning.frames import (
     Frame,
+    Tile,
     choose_decimation,
     choose_frames,
+    choose_tile,
     count_frames,
     padded_length,
 )
@@ -30,6 +32,7 @@ class Plan(NamedTuple):
     n_basis: int | None
     decimation: int  # `auto` does most of its work at the sample rate over this
     memory: int  # an estimate of the working memory, in bytes
+    tile: Tile | None = None  # the shape in which `auto` learns demixing filters
 
 
 def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) -> Plan:
@@ -63,6 +66,8 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
     frames = choose_frames(
         name, n_channels, underdetermined, n_samples // decimation, rate, n_fft, hop_length
     )
+    tiled = name == "auto" and not underdetermined
+    tile = choose_tile(n_channels, n_samples // decimation, frames) if tiled else None
     frames = tuple(frame.times(decimation) for frame in frames)
     if n_samples < (shortest := frames[0].n_fft):
         raise ValueError(
@@ -81,7 +86,7 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             f"{limits.MAX_MEMORY // 2**30} GiB: use fewer channels, a longer hop or a shorter "
             "clip (separate_long and the command work through long recordings in blocks)"
         )
-    return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory)
+    return Plan(name, int(n_sources), frames, int(n_iter), n_basis, decimation, memory, tile)
 
 
 def require_rate(sample_rate: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from jaxbss.linalg.arrays import namespace
 from jaxbss.linalg.assignment import good_order
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import einsum, unit
@@ -22,7 +23,7 @@ REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of th
 
 def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " frames"]) -> Array:
     """Centred and of unit length, so that dot products are correlations."""
-    frames = jnp.broadcast_to(frames, shares.shape)
+    frames = namespace(shares, frames).broadcast_to(frames, shares.shape)
     mean = (shares * frames).sum(-1, keepdims=True) / frames.sum(-1, keepdims=True)
     return unit((shares - mean) * frames)
 
