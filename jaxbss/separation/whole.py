@@ -188,10 +188,7 @@ def execute(
     else:
         arguments = (_algorithm(method, plan), scaled, key, mics, plan.frames[0], plan.n_iter)
         n_chunks = _count_chunks(plan) if progress else 1
-        if n_chunks > 1:
-            images, losses = waveform.apply_in_chunks(*arguments, with_losses, n_chunks, progress)
-        else:
-            images, losses = waveform.apply(*arguments, with_losses)
+        images, losses = waveform.apply(*arguments, with_losses, n_chunks, progress)
         weights = jax.device_put(np.ones(1, scaled.dtype))
     images = _leave(on_host(images), scaled, offset, level, mics)
     if progress is not None:
