@@ -1,10 +1,8 @@
-"""The error for a file that cannot be used."""
+"""The errors for a file that cannot be used."""
 
 from os import PathLike
 
-_TO_WAV = "ffmpeg -i INPUT -vn -c:a pcm_f32le OUTPUT.wav"
-CONVERT = f"Convert it first, for example with: {_TO_WAV}"
-RECOVER = f"Copy it again, or keep what it holds with: {_TO_WAV}"
+RECOVER = "Copy it again, or keep what it holds with: ffmpeg -i INPUT -vn -c:a pcm_f32le OUTPUT.wav"
 
 
 class FileError(ValueError):
@@ -19,3 +17,14 @@ class FileError(ValueError):
     @classmethod
     def unreadable(cls, path: str | PathLike[str], error: OSError) -> "FileError":
         return cls(path, f"cannot be read ({error.strerror}). Check its name and permissions.")
+
+
+class Fault(Exception):
+    """The cause and cure for a `FileError`, from code that does not know the file's name."""
+
+    @classmethod
+    def cut_short(cls, promised: int, held: int, unit: str = "bytes") -> "Fault":
+        return cls(
+            f"the file is cut short: its header promises {promised:,} {unit}, "
+            f"and it holds {held:,}. {RECOVER}"
+        )

@@ -1,143 +1,175 @@
-"""Faults that libsndfile passes over in silence, found from a file's header.
-
-It reads a file that was cut short as if it were whole, and some padded samples as noise.
-"""
+"""Where the samples of a WAV, AIFF, CAF or AU file lie, whatever size its header states."""
 
 import re
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
-from jaxbss.files.errors import RECOVER
+from jaxbss.files import encodings
+from jaxbss.files.content import Content, Encoding, Part
+from jaxbss.files.errors import RECOVER, Fault
+from jaxbss.files.mpeg import starts_mpeg
+from jaxbss.files.tags import CHUNKED_START, WAVE_START, after_tags, starts_a_file
+from jaxbss.planning.notes import Note
 
-# What programs put in a size field when they write to a pipe and cannot go back to fill it in.
-UNKNOWN_SIZES = {0x7FFFF000, 0x7FFFFFFF, 0x80000000, 2**32 - 1, 2**63 - 1, 2**64 - 1}
+# What programs state as the size when they write to a pipe. Some round it down to whole frames.
+PLACEHOLDERS = (0x7F000008, 0x7FFF0000, 0x7FFFF000, 2**31, 2**32 - 1, 2**63 + 24, 2**64 - 1)
+MAX_ROUNDING = 4096
 MAX_CHUNKS = 10_000
-MAX_OGG_PAGE = 65_307
-MAX_UNCLAIMED_BYTES = 4096
+MAX_PADDING = 4096
+MAX_TRAILER = 2**16
+# How far behind a header without a size the next one is looked for.
+MAX_SEARCH = 2**28
+CHUNK_NAME = re.compile(rb"[\x20-\x7e]{4}")
+METADATA = re.compile(rb"LIST|(?i:id3 )|iXML|axml|bext|cue |_PMX|JUNK|smpl|MARK|ANNO|APPL")
+TIME_REFERENCE_AT = 338
+MPEG_TAGS = (b"\x50\0", b"\x55\0")
 
 
-class Layout(NamedTuple):
+class Chunking(NamedTuple):
     """How a container arranges its chunks."""
 
     first_chunk: int
     chunk_header: str
     alignment: int
+    format_chunk: bytes = b"fmt "
     audio_chunk: bytes = b"data"
     header_bytes_in_size: int = 0
 
 
-LAYOUTS = {
-    b"RIFF": Layout(12, "<4sI", 2),
-    b"RF64": Layout(12, "<4sI", 2),
-    b"RIFX": Layout(12, ">4sI", 2),
-    b"FORM": Layout(12, ">4sI", 2, audio_chunk=b"SSND"),
-    b"caff": Layout(8, ">4sQ", 1),
-    b"riff": Layout(40, "<4s12xQ", 8, header_bytes_in_size=24),
+CHUNKINGS = {
+    **dict.fromkeys((b"RIFF", b"RF64", b"BW64"), Chunking(12, "<4sI", 2)),
+    b"RIFX": Chunking(12, ">4sI", 2),
+    b"FORM": Chunking(12, ">4sI", 2, b"COMM", b"SSND"),
+    b"caff": Chunking(8, ">4sQ", 1, b"desc"),
+    b"riff": Chunking(40, "<4s12xQ", 8, header_bytes_in_size=24),
 }
 
 
-def header_fault(file: BinaryIO, n_bytes: int) -> str | None:
-    """Say what is wrong with a file of `n_bytes`, or None if its header shows nothing."""
-    head = _read(file, 0, 12)
-    if head[:4] in LAYOUTS and head[8:] != b"AVI ":
-        return _chunk_fault(file, n_bytes, LAYOUTS[head[:4]])
-    if head[:4] == b"OggS" and not _ogg_stream_ends(file, n_bytes):
-        return f"the file is cut short: its Ogg stream has no end. {RECOVER}"
-    if head[:4] == b".snd" and (size := int.from_bytes(head[8:])) not in UNKNOWN_SIZES:
-        return _shortfall(int.from_bytes(head[4:8]) + size, n_bytes)
-    return _shortfall(mp3_stated_bytes(file) or 0, n_bytes)
+def chunked_part(content: Content, start: int) -> Part:
+    chunking = CHUNKINGS[content.at(start, 4)]
+    found: dict[bytes, tuple[int, int]] = {}
+    for name, body, size in _chunks(content, start + chunking.first_chunk, chunking):
+        found.setdefault(name, (body, size))
+
+    def chunk(name: bytes) -> bytes:
+        body, size = found.get(name, (0, 0))
+        return content.at(body, min(size, 2**16))
+
+    if chunking.audio_chunk not in found or chunking.format_chunk not in found:
+        raise Fault(f"its header is damaged or cut short. {RECOVER}")
+    body, size = found[chunking.audio_chunk]
+    if b"ds64" in found and size == 2**32 - 1:
+        size = int.from_bytes(chunk(b"ds64")[8:16], "little")
+    description, audio = chunk(chunking.format_chunk), chunk(chunking.audio_chunk)
+    if chunking.format_chunk == b"COMM":
+        encoding, first = encodings.aiff_encoding(description), body + 8 + int.from_bytes(audio[:4])
+    elif chunking.format_chunk == b"desc":
+        encoding, first = encodings.caf_encoding(description), body + 4
+    else:
+        encoding = encodings.wave_encoding(description, chunking.chunk_header[0], audio)
+        first = body
+    is_mpeg = description[:2] in MPEG_TAGS
+    end, stop, notes = _true_ends(content, body, size, chunking)
+    time = chunk(b"bext")[TIME_REFERENCE_AT:][:8]
+    part = Part(
+        start,
+        stop,
+        "ffmpeg" if is_mpeg else "other",
+        time_reference=int.from_bytes(time, "little") if time else None,
+    )
+    code = chunking.chunk_header[0] + chunking.chunk_header[-1]
+    width = struct.calcsize(code)
+    true_size = min(end - body + chunking.header_bytes_in_size, 256**width - 1)
+    repair = (body - width, struct.pack(code, true_size)) if end != body + size else None
+    return _with_samples(part._replace(notes=notes, repair=repair), encoding, first, end)
 
 
-def mp3_stated_bytes(file: BinaryIO) -> int | None:
-    """The size in an MP3's Xing header. Without that header, its length is only a guess."""
-    tag, start = _read(file, 0, 10), 0
-    if tag[:3] == b"ID3":
-        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(tag[6:])))
-    xing = re.match(rb"(?s)\xff.{12,37}(?:Xing|Info)\0\0\0(.).{4}(.{4})", _read(file, start, 64))
-    has_length_and_size = 0b11
-    if xing and xing[1][0] & has_length_and_size == has_length_and_size:
-        return int.from_bytes(xing[2])
-    return None
+def au_part(content: Content, start: int) -> Part:
+    header = content.at(start, 24)
+    first, size = start + int.from_bytes(header[4:8]), int.from_bytes(header[8:12])
+    end, stop, notes = _true_ends(content, first, size, CHUNKINGS[b"FORM"])
+    repair = (start + 8, b"\xff" * 4) if notes else None
+    part = Part(start, max(stop, start + 1), repair=repair, notes=notes)
+    return _with_samples(part, encodings.au_encoding(header), first, end)
 
 
-def _chunk_fault(file: BinaryIO, n_bytes: int, layout: Layout) -> str | None:
-    sample_format, long_size = b"", None
-    for name, start, size in _chunks(file, n_bytes, layout):
-        if name == b"ds64":
-            long_size = int.from_bytes(_read(file, start + 8, 8), "little")
-        elif name == b"fmt " and layout.chunk_header.startswith("<"):
-            sample_format = _read(file, start, min(size, 20))
-        elif name == layout.audio_chunk:
-            if fault := _padding_fault(sample_format, _read(file, start, min(size, 2**16))):
-                return fault
-            size = size if long_size is None else long_size
-            if size in UNKNOWN_SIZES:
-                return None
-            return _shortfall(start + size, n_bytes) or _surplus(file, start + size, n_bytes)
-    return None
+def _with_samples(part: Part, encoding: Encoding | None, first: int, end: int) -> Part:
+    return part._replace(samples=(encoding, min(first, end), end)) if encoding else part
 
 
-def _chunks(file: BinaryIO, n_bytes: int, layout: Layout) -> Iterator[tuple[bytes, int, int]]:
-    """Each chunk's name, and the start and stated size of its content."""
-    header = struct.Struct(layout.chunk_header)
-    position = layout.first_chunk
+def _chunks(content: Content, at: int, chunking: Chunking) -> Iterator[tuple[bytes, int, int]]:
+    """Each chunk's name, and the start and stated size of its body."""
+    header = struct.Struct(chunking.chunk_header)
     for _ in range(MAX_CHUNKS):
-        start = position + header.size
-        if start > n_bytes:
+        if at + header.size > content.size or starts_a_file(content, at):
             return
-        name, size = header.unpack(_read(file, position, header.size))
-        if size not in UNKNOWN_SIZES:
-            size = max(size - layout.header_bytes_in_size, 0)
-        yield name, start, size
-        position = start + size + -size % layout.alignment
+        name, size = header.unpack(content.at(at, header.size))
+        size = max(size - chunking.header_bytes_in_size, 0)
+        yield name, at + header.size, size
+        at = _after_padding(content, at + header.size + size, size, chunking)
 
 
-def _shortfall(promised: int, n_bytes: int) -> str | None:
-    if promised <= n_bytes:
-        return None
-    return (
-        f"the file is cut short: its header promises {promised:,} bytes, "
-        f"and it holds {n_bytes:,}. {RECOVER}"
+def _after_padding(content: Content, end: int, size: int, chunking: Chunking) -> int:
+    """Not every program pads a chunk of odd size."""
+    padding = content.at(end, -size % chunking.alignment)
+    return end if any(padding) and CHUNK_NAME.match(content.at(end, 4)) else end + len(padding)
+
+
+def _true_ends(
+    content: Content, body: int, size: int, chunking: Chunking
+) -> tuple[int, int, tuple[Note, ...]]:
+    """Where the audio ends and where the part does, with a note if the header hid some audio."""
+    is_placeholder = any(0 <= placeholder - size < MAX_ROUNDING for placeholder in PLACEHOLDERS)
+    if body > content.size or (body + size > content.size and not is_placeholder):
+        raise Fault.cut_short(body + size, content.size)
+    end = body + size
+    if end <= content.size:
+        following = _after_padding(content, end, size, chunking)
+        if stop := _end_of_metadata(content, following, chunking):
+            return end, stop, ()
+        rest = content.at(following, MAX_PADDING + 1)
+        if size and len(rest) <= MAX_PADDING and not any(rest):
+            return end, content.size, ()
+    limit = min(body + MAX_SEARCH, content.size)
+    stop = content.find(WAVE_START, body, limit)
+    stop = content.size if stop == limit else stop
+    end = _before_trailer(content, max(stop - MAX_TRAILER, body), stop, chunking)
+    message = (
+        f"its header was never finished, and leaves out the last {end - body - size:,} bytes. "
+        "They were read as audio too."
     )
+    return end, stop, () if is_placeholder else (Note("unfinished-header", message),)
 
 
-def _surplus(file: BinaryIO, audio_end: int, n_bytes: int) -> str | None:
-    """Find audio past the stated end, as a recorder leaves it when its power fails."""
-    following = _read(file, audio_end, MAX_UNCLAIMED_BYTES + 1)
-    is_metadata = re.match(rb"\0{0,7}(?:[\w ]{4}|ID3)", following) or not any(following)
-    if len(following) <= MAX_UNCLAIMED_BYTES or is_metadata:
-        return None
-    return (
-        f"the recording was cut short before its header was finished, which leaves out the last "
-        f"{n_bytes - audio_end:,} bytes. Repair it with: sox --ignore-length INPUT OUTPUT.wav"
-    )
+def _before_trailer(content: Content, start: int, stop: int, chunking: Chunking) -> int:
+    """A program that cannot seek puts its tags at the end, or a second copy of its header."""
+    tags = content.find(METADATA, start, stop)
+    if _end_of_chunks(content, tags, chunking) == stop:
+        stop = tags
+    return content.find(CHUNKED_START, max(start, stop - 2 * MAX_PADDING), stop)
 
 
-def _padding_fault(sample_format: bytes, audio: bytes) -> str | None:
-    """Find 24-bit samples in the low end of 4 bytes, where WAV wants them in the high end."""
-    if len(sample_format) < 16:
-        return None
-    n_channels, frame_bytes, bits = struct.unpack_from("<2xH8xHH", sample_format)
-    valid_bits = int.from_bytes(sample_format[18:], "little")
-    in_low_end = valid_bits == 24 and any(audio[::4]) and not any(audio[3::4])
-    if frame_bytes == 4 * n_channels and (bits == 24 or in_low_end):
-        return (
-            "its 24-bit samples are padded to 4 bytes in a nonstandard way. Export it again as "
-            "plain 24 or 32-bit WAV (with arecord, use -f S32_LE)."
-        )
-    return None
+def _end_of_metadata(content: Content, at: int, chunking: Chunking) -> int | None:
+    """The end of the chunks and tags that begin at `at`, or None if audio goes on there."""
+    stop = _end_of_chunks(content, at, chunking)
+    following = after_tags(content, stop)
+    if (
+        following == content.size
+        or starts_a_file(content, following)
+        or starts_mpeg(content, following)
+    ):
+        return stop
+    name = content.at(at, 4)
+    if METADATA.match(name) or (name == chunking.audio_chunk and stop == at):
+        return stop
+    # Audio seldom looks like one chunk, and hardly ever like one that ends with the file.
+    return stop if at < stop > content.size - MAX_PADDING else None
 
 
-def _ogg_stream_ends(file: BinaryIO, n_bytes: int) -> bool:
-    tail = _read(file, max(n_bytes - MAX_OGG_PAGE, 0), MAX_OGG_PAGE)
-    for last_page in re.finditer(rb"(?s)OggS\0[\x04-\x07].{20}(.)", tail):
-        body = last_page.end() + last_page[1][0]
-        if body + sum(tail[last_page.end() : body]) <= len(tail):
-            return True
-    return False
-
-
-def _read(file: BinaryIO, start: int, n_bytes: int) -> bytes:
-    file.seek(start)
-    return file.read(n_bytes)
+def _end_of_chunks(content: Content, at: int, chunking: Chunking) -> int:
+    for name, body, size in _chunks(content, at, chunking):
+        if not CHUNK_NAME.match(name) or name == chunking.audio_chunk or body + size > content.size:
+            break
+        at = _after_padding(content, body + size, size, chunking)
+    return at

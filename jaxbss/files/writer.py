@@ -5,7 +5,7 @@ import shutil
 import struct
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -58,8 +58,8 @@ def source_writer(
     _require_room(paths[0].parent, n_samples * (FLOAT.itemsize * len(paths) + n_integer_bytes))
     header = _wav_header(form, n_samples, sample_rate, time_reference)
     # Not even a killed run leaves half a file under the name of a whole one.
-    unfinished = [path.with_suffix(".part") for path in paths]
-    with ExitStack() as stack:
+    unfinished = [path.with_name(f"{path.name}.part") for path in paths]
+    with _renamed_when_closed(unfinished, paths), ExitStack() as stack:
         files = [stack.enter_context(path.open("wb")) for path in unfinished]
         floats: Sequence[IO[bytes]] = files
         if form.suffix == ".wav":
@@ -79,9 +79,19 @@ def source_writer(
             else:
                 _write_pcm(file, blocks, form.bits)
             waiting.close()
-    # Windows renames only what is closed.
-    for part, path in zip(unfinished, paths, strict=True):
-        part.replace(path)
+
+
+@contextmanager
+def _renamed_when_closed(unfinished: Sequence[Path], paths: Sequence[Path]) -> Iterator[None]:
+    """Windows renames and removes only what is closed."""
+    try:
+        yield
+        for part, path in zip(unfinished, paths, strict=True):
+            part.replace(path)
+    finally:
+        for part in unfinished:
+            with suppress(OSError):
+                part.unlink()
 
 
 def _gain(form: Format, lowest: float, highest: float) -> tuple[float, tuple[Note, ...]]:

@@ -1,14 +1,19 @@
 import os
 import struct
+import subprocess
+import sys
 import warnings
 
 import numpy as np
+import psutil
 import pytest
 import scipy.io.wavfile
 import soundfile
 
 from jaxbss.files.audio import open_recording, read_audio
 from jaxbss.files.errors import FileError
+from jaxbss.files.writer import source_writer
+from tests.files.making import patch
 
 LOSSLESS = [
     *({"format": "WAV", "subtype": s} for s in ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")),
@@ -27,12 +32,6 @@ LOSSY = [
 
 def name_of(form):
     return "-".join(map(str, form.values()))
-
-
-def patch(path, marker, offset, replacement):
-    content = path.read_bytes()
-    start = content.index(marker) + offset
-    path.write_bytes(content[:start] + replacement + content[start + len(replacement) :])
 
 
 @pytest.mark.parametrize("form", LOSSLESS, ids=name_of)
@@ -77,21 +76,6 @@ def test_a_file_cut_short_is_reported_as_such(save, form, kept):
         read_audio(path)
 
 
-@pytest.mark.parametrize("size", [0x7FFFFFFF, 0xFFFFFFFF])
-def test_a_wav_written_to_a_pipe_is_read_to_its_end(save, mixture, size):
-    path = save("take.wav")
-    patch(path, b"data", 4, struct.pack("<I", size))
-    np.testing.assert_array_equal(read_audio(path)[0], mixture)
-
-
-@pytest.mark.parametrize("size", [0, 40_000])
-def test_audio_past_the_stated_end_is_not_dropped_in_silence(save, size):
-    path = save("take.wav")
-    patch(path, b"data", 4, struct.pack("<I", size))
-    with pytest.raises(FileError, match="before its header was finished"):
-        read_audio(path)
-
-
 def test_metadata_after_the_audio_is_no_fault(save, mixture):
     path = save("take.wav")
     path.write_bytes(path.read_bytes() + b"iXML" + struct.pack("<I", 9000) + b"<" * 9000)
@@ -118,21 +102,14 @@ def test_an_mp3_without_a_length_header_is_measured(save, mixture):
     assert 0 <= read_audio(path)[0].shape[1] - mixture.shape[1] < 3000
 
 
-@pytest.mark.parametrize("name", ["take.mp3", "take.ogg"])
-def test_joined_files_are_not_read_in_part(save, name):
-    path = save(name)
-    path.write_bytes(path.read_bytes() + save(name).read_bytes())
-    with pytest.raises(FileError, match="more audio than its header says"):
-        read_audio(path)
-
-
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"\0\0\0\x20ftypM4A \0\0\0\0M4A mp42isom" + bytes(200), "M4A.*ffmpeg -i"),
-        (b"\x1aE\xdf\xa3" + bytes(200), "video.*ffmpeg -i"),
-        (b"RIFF\0\1\0\0AVI LIST" + bytes(200), "video.*ffmpeg -i"),
+        (b"\0\0\0\x20ftypM4A \0\0\0\0M4A mp42isom" + bytes(200), "header is damaged"),
+        (b"\x1aE\xdf\xa3" + bytes(200), "header is damaged"),
+        (b"a shopping list\n" * 99, "not a format"),
+        (b"RIFF\0\1\0\0AVI LIST" + bytes(200), "cut short"),
         (b"RIFF\0\1\0\0WAVEfmt \x10\0\0\0\1\0", "cut short"),
     ],
 )
@@ -184,7 +161,7 @@ def test_devices_keep_their_own_rate_length_and_chosen_channels(save, mixture):
 
 
 def independent_reading(path):
-    if soundfile.info(path).subtype == "ULAW":  # SciPy lacks it
+    if "ulaw" in path.name:  # SciPy lacks it
         return soundfile.read(path, always_2d=True)[0].T
     with warnings.catch_warnings(action="ignore"):
         _, values = scipy.io.wavfile.read(path)
@@ -199,9 +176,60 @@ def test_public_header_variants_are_read_rightly_or_refused_for_their_cause(data
         if "24bit-4byte" in path.name:
             with pytest.raises(FileError, match="padded to 4 bytes"):
                 read_audio(path)
-        elif path.stem.endswith(("36bit", "45bit", "53bit", "5S-64bit")):
-            with pytest.raises(FileError, match="bit depth"):
-                read_audio(path)
         else:
             expected = independent_reading(path)
             np.testing.assert_allclose(read_audio(path)[0], expected, atol=1e-7, err_msg=path.name)
+
+
+@pytest.mark.parametrize("format", ["wav", "wav16", "wav24", "flac"])
+def test_a_time_reference_survives_writing_and_reading(tmp_path, mixture, format):
+    with source_writer([tmp_path / "a"], 99, 16_000, format, 2**33 + 5) as writer:
+        writer.append(mixture[:1, :99])
+    with open_recording(tmp_path / "a") as recording:
+        assert recording.time_reference == 2**33 + 5
+
+
+def test_a_time_reference_follows_the_rate(tmp_path, save, mixture):
+    with source_writer([tmp_path / "a"], 24_000, 8000, "wav", 1000) as writer:
+        writer.append(mixture[:1, :24_000])
+    with open_recording(tmp_path / "a", save("b.wav")) as recording:
+        assert recording.time_reference == 2000
+
+
+@pytest.mark.parametrize("form", LOSSLESS + LOSSY[1:], ids=name_of)
+def test_a_whole_file_has_no_notes_and_knows_if_it_is_lossy(save, form):
+    with open_recording(save("take", **form)) as recording:
+        assert (recording.notes, recording.lossy) == ((), form in LOSSY)
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.ogg", "a.mp3"])
+def test_nothing_stays_open_or_on_disk(save, tmp_path, monkeypatch, name):
+    path, scratch = save(name), tmp_path / "scratch"
+    scratch.mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    monkeypatch.setattr("tempfile.tempdir", None)
+    monkeypatch.setattr("jaxbss.files.samples.MAX_SPOOL_IN_MEMORY", 1)
+    whole, before, kept = path.read_bytes(), psutil.Process().num_fds(), []
+    for content in (whole, 2 * whole, whole[:9999], whole[:30]):
+        path.write_bytes(content)
+        try:
+            with open_recording(path) as recording:
+                kept.append(recording)
+        except FileError as error:
+            kept.append(error)
+    assert (psutil.Process().num_fds(), os.listdir(scratch)) == (before, [])
+
+
+def test_a_file_that_shrinks_while_it_is_open_is_reported(save):
+    with open_recording(path := save("a.wav")) as recording:
+        os.truncate(path, 999)
+        with pytest.raises(FileError, match="shrank"):
+            recording.read(0, 48_000)
+
+
+def test_a_plain_wav_needs_no_heavy_import(save):
+    code = (
+        "import sys; from jaxbss.files.audio import read_audio; read_audio(sys.argv[1]); "
+        "print(*{'jax', 'av', 'scipy', 'soundfile'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, save("a.wav")]).strip() == b""

@@ -5,6 +5,7 @@ import time
 import wave
 
 import numpy as np
+import psutil
 import pytest
 import soundfile
 
@@ -65,9 +66,18 @@ def test_integer_wav_opens_with_the_standard_library(write, format, width):
     assert int.from_bytes(path.read_bytes()[4:8], "little") + 8 == path.stat().st_size
 
 
-def test_a_later_run_gives_the_same_bytes(write):
+def test_a_later_run_gives_the_same_bytes(write, tmp_path):
+    def flac():
+        with source_writer([path := tmp_path / "c"], 1001, 8000, "flac", 5) as writer:
+            writer.append(RAMPS[:1])
+        content = path.read_bytes()
+        path.unlink()
+        return content
+
     def run():
-        return [write(format, time_reference=5)[0][0].read_bytes() for format in ("wav", "wav16")]
+        return [
+            write(format, time_reference=5)[0][0].read_bytes() for format in ("wav", "wav16")
+        ] + [flac()]
 
     first = run()
     time.sleep(1.01)
@@ -93,6 +103,26 @@ def test_flac_holds_odd_and_high_rates(write, rate):
 def test_a_rate_that_flac_cannot_hold_is_refused_before_the_work(write, tmp_path, rate):
     with pytest.raises(ValueError, match=f"FLAC cannot hold a rate of {rate} Hz"):
         write("flac", rate=rate)
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_files_are_closed_before_they_are_renamed(tmp_path, monkeypatch, format):
+    paths, before = [tmp_path / "Dr. A", tmp_path / "Dr. B"], psutil.Process().num_fds()
+
+    def replace(part, path):
+        assert psutil.Process().num_fds() == before
+        os.replace(part, path)
+
+    monkeypatch.setattr("pathlib.Path.replace", replace)
+    with source_writer(paths, 1001, 8000, format) as writer:
+        writer.append(RAMPS)
+    np.testing.assert_allclose(samples_of(paths), RAMPS, atol=2e-5)
+
+
+def test_an_interruption_leaves_nothing(tmp_path):
+    with pytest.raises(KeyboardInterrupt), source_writer([tmp_path / "a.wav"], 1001, 8000):
+        raise KeyboardInterrupt
     assert not os.listdir(tmp_path)
 
 
