@@ -52,7 +52,9 @@ class _Reader:
         parts, notes = parts_of(self._content)
         decoded = [self._decode(part) for part in parts]
         source, differences = end_to_end([each.source for each in decoded])
-        notes += [note for each in (*parts, *decoded) for note in each.notes] + differences
+        for part, each in zip(parts, decoded, strict=True):
+            notes += part.notes + each.notes
+        notes += differences
         times = (parts[0].time_reference, decoded[0].time_reference)
         time = next((time for time in times if time is not None), None)
         return AudioFile(self._path, source, any(d.lossy for d in decoded), time, tuple(notes))

@@ -52,7 +52,7 @@ class Track:
             self._form, self._n_forms = form, self._n_forms + 1
             if self._n_forms > MAX_RUNS:
                 raise Fault(f"its rate or channels change over {MAX_RUNS} times. {RECOVER}")
-            self._interleaver = av.AudioResampler("flt")
+            self._interleaver: Any = av.AudioResampler("flt")
         if frame.pts is not None:
             self._keep_time(float(frame.pts * self.stream.time_base), n_channels, rate)
         if self._expected is not None:

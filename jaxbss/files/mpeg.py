@@ -53,7 +53,7 @@ def mpeg_part(content: Content, start: int) -> Part:
     if n_frames < promised and not n_skipped:
         raise Fault.cut_short(promised, n_frames, "frames")
     message = f"{n_skipped:,} bytes amid the audio are damaged, and were left out."
-    notes = (Note("damaged", message),) if n_skipped else ()
+    notes = (Note("damaged", message),) * bool(n_skipped)
     if position < limit and position + _frame_bytes(content.at(position, 3)) > content.size:
         notes += (Note("damaged", "the file is cut short, in the middle of its last frame."),)
     return Part(start, max(position, start + 1), "ffmpeg", notes=notes)

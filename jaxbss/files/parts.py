@@ -139,7 +139,7 @@ def _matroska_part(content: Content, start: int) -> Part:
 
 
 def _mp4_part(content: Content, start: int) -> Part:
-    position, names = start, set()
+    position, names = start, set[bytes]()
     for _ in range(MAX_BOXES):
         box = content.at(position, 16)
         name, size = box[4:8], int.from_bytes(box[:4])
