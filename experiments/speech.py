@@ -1,6 +1,7 @@
 """A folder of speech: LibriSpeech, WSJ0, or any files with a table of speakers."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -107,14 +108,18 @@ def files_under(folder: Path) -> list[Path]:
 
 def _from_table(table: Path, files: list[Path]) -> Iterator[tuple[str, str, Path]]:
     names = {path.relative_to(table.parent).as_posix(): path for path in files}
-    any_case = {name.casefold(): path for name, path in names.items()}
+    alike = defaultdict(list)
+    for spelling, path in names.items():
+        alike[_folded(spelling)].append(path)
     sex_of: dict[str, str] = {}
     for line, row in read_table(table, ("file", "speaker", "sex")).items():
-        file, name = Path(row["file"].replace("\\", "/")).as_posix(), row["speaker"].casefold()
-        path = names.get(file) or any_case.get(file.casefold())
+        file, name = Path(row["file"].replace("\\", "/")).as_posix(), _folded(row["speaker"])
+        paths = [names[file]] if file in names else alike[_folded(file)]
         sex = SEXES.get(row["sex"].casefold())
-        if path is None:
+        if not paths:
             raise FileError(table, f"line {line}: no file {file!r} in its folder. Mend the name.")
+        if len(paths) > 1:
+            raise FileError(table, f"line {line}: {file!r} fits {len(paths)} files. Rename one.")
         if not name or name.startswith("#"):
             raise FileError(table, f"line {line}: give the speaker a name, not {name!r}.")
         if sex is None:
@@ -124,7 +129,12 @@ def _from_table(table: Path, files: list[Path]) -> Iterator[tuple[str, str, Path
             name = str(int(number[1]))
         if sex_of.setdefault(name, sex) != sex:
             raise FileError(table, f"line {line}: speaker {name!r} is both F and M. Choose one.")
-        yield name, sex, path
+        yield name, sex, paths[0]
+
+
+def _folded(name: str) -> str:
+    """One spelling for any case, and for an accent as part of its letter or, as on a Mac, apart."""
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold())
 
 
 def _from_corpus(folder: Path, files: list[Path]) -> Iterator[tuple[str, str, Path]]:

@@ -18,6 +18,8 @@ from jaxbss.cli.jobs.folders import natural_order
 from jaxbss.cli.separate import separate
 from jaxbss.cli.terminal import say, tell
 
+NO_SHELL_EXPANDS = sys.platform == "win32"
+
 # Plain help: Rich would take longer to import than all the rest.
 app = typer.Typer(
     add_completion=False,
@@ -58,7 +60,7 @@ def expand_wildcards(arguments: Sequence[str]) -> list[str]:
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and give its exit status."""
     command = typer.main.get_command(app)
-    words = expand_wildcards(arguments) if sys.platform == "win32" else list(arguments)
+    words = expand_wildcards(arguments) if NO_SHELL_EXPANDS else list(arguments)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")

@@ -8,7 +8,8 @@ from jaxbss.planning.limits import MAX_CHANNELS
 
 RANGE = re.compile(r"\s*([0-9]{1,5})\s*(?:[-–]\s*([0-9]{1,5})\s*)?")
 # How the library's messages name channels: "channel 2", "channels 0, 1 and 3", "ref_mic=1".
-MENTION = re.compile(r"(?<!-)\b(?:channels? |ref_mic=)\d+(?:(?:, | and | or )\d+)*\b")
+# A file may be called "channel 2.wav".
+MENTION = re.compile(r"(?<!-)\b(?:channels? |ref_mic=)\d+(?:(?:, | and | or )\d+)*\b(?!\.\w)")
 SUGGESTION = re.compile(r"(?<=--channels )\d+(?:[-,]\d+)*")
 
 

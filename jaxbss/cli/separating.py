@@ -66,8 +66,8 @@ class Separate(NamedTuple):
         options = Options.of(self.options)
         if not self.settings:
             return options
-        from jaxbss.algorithm.recipes import RECIPES
+        from jaxbss.algorithm.assembly import build
 
         bases = {} if options.n_basis is None else {"n_basis": options.n_basis}
-        recipe = RECIPES[options.method](**self.settings, **bases)
+        recipe = build(options.method, **self.settings, **bases)
         return options._replace(method=recipe, n_basis=None)

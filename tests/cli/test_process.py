@@ -25,6 +25,13 @@ def test_help_imports_nothing_heavy(spawn, arguments):
     assert "typer" in imported and not imported & {"jax", "numpy", "soundfile", "rich"}
 
 
+def test_one_file_imports_only_what_it_needs(spawn_separate, record):
+    process = spawn_separate(record("take.wav"), "--jobs", "2", PYTHONPROFILEIMPORTTIME="1")
+    imported = set(re.findall(r"\| +(\w+)", process.communicate()[1]))
+    assert process.returncode == 0 and "jax" in imported
+    assert not imported & {"av", "dask", "distributed", "matplotlib", "rich", "scipy"}
+
+
 def test_a_second_file_of_similar_length_compiles_nothing(spawn_separate, record, talk):
     def compilations(name):
         process = spawn_separate(name, JAX_LOGGING_LEVEL="DEBUG")

@@ -23,6 +23,23 @@ def test_a_folder_run_skips_finished_work_and_its_own_outputs(separate, record, 
     assert snapshot("separated/take") == finished
 
 
+@pytest.mark.parametrize("flags", ["--set model=gauss", "--channels 1,0", "--format flac"])
+def test_a_rerun_names_the_flag_that_changed(separate, finished, flags):
+    run = separate("take.wav", *flags.split())
+    assert run.status == 2 and f"other options ({flags.split()[0]}" in run.err
+
+
+def test_a_change_of_format_replaces_our_sources_and_spares_the_users_own(separate, finished):
+    Path("separated/take/source_1.flac").write_text("converted by hand")
+    assert "skipped" in separate("take.wav").out
+    assert separate("take.wav", "--format", "wav16", "--overwrite").status == 0
+    assert Path("separated/take/source_1.flac").read_text() == "converted by hand"
+    assert separate("take.wav", "--format", "flac", "--overwrite").status == 0
+    assert sorted(os.listdir("separated/take")) == ["jaxbss.json", "source_1.flac", "source_2.flac"]
+    run = separate(".", "--format", "FLAC")
+    assert (run.status, run.err) == (0, "") and "skipped" in run.out
+
+
 def test_other_options_replace_a_result_only_when_asked(separate, finished):
     run = separate("take.wav", "--seed", "1")
     assert run.status == 2 and "other options" in run.err and "--overwrite" in run.err

@@ -52,6 +52,22 @@ def test_a_bad_table_is_refused_for_its_cause(tmp_path, content, message):
         read_speakers(tmp_path)
 
 
+@pytest.mark.parametrize("on_disk", ["Jos\u00e9", "Jose\u0301"])
+@pytest.mark.parametrize("typed", ["Jos\u00e9", "JOSE\u0301"])
+def test_an_accent_is_one_letter_however_it_is_encoded(tmp_path, on_disk, typed):
+    make(tmp_path, f"{on_disk}/{on_disk}.wav", "more.wav", "bo.wav")
+    rows = f"{typed}/{typed}.wav,{typed},M\nmore.wav,{on_disk},M\nbo.wav,bo,M\n"
+    (tmp_path / "speakers.csv").write_text(f"file,speaker,sex\n{rows}", encoding="utf-8")
+    assert summary(tmp_path)[1:] == [("jos\u00e9", "m", [f"{on_disk}.wav", "more.wav"])]
+
+
+def test_a_name_that_fits_two_files_is_refused(tmp_path):
+    make(tmp_path, "ZOÉ.wav", "zoé.wav", "sub/b.wav", "sub/c.wav")
+    (tmp_path / "speakers.csv").write_bytes(TABLE.encode())
+    with pytest.raises(ValueError, match=r"line 2: .* fits 2 files"):
+        read_speakers(tmp_path)
+
+
 def test_a_subset_of_librispeech_finds_the_table_above_it(tmp_path):
     make(tmp_path / "dev", "19/198/19-198-0001.flac", "26/495/26-495-0000.flac", "19/._19-1.flac")
     (tmp_path / "SPEAKERS.TXT").write_text(";ID |SEX| SUBSET\n19   | F | dev\n26   | M | dev\n")

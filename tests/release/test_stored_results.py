@@ -29,10 +29,18 @@ def files_in(folder):
 
 def test_a_rerun_skips_the_result_and_other_options_are_refused(recordings, capsys):
     assert run(SEPARATE.split()) == 0
-    assert "skipped, already separated" in capsys.readouterr().out
+    out, err = capsys.readouterr()
+    assert "skipped, already separated" in out and "jaxbss 0.1.0 made its result" in err
     assert run([*SEPARATE.split(), "--seed", "1"]) == 2
     assert "made with other options" in capsys.readouterr().err
     assert files_in(recordings) == files_in(STORED / "recordings")
+
+
+def test_a_result_in_format_2_is_recognised(recordings, capsys):
+    shutil.copytree(STORED.with_name("results_format_2"), "second")
+    flags = "-o second --set model=gauss --channels 1,0 --format flac"
+    assert run(f"{SEPARATE} {flags}".split()) == 0
+    assert "skipped, already separated" in capsys.readouterr().out
 
 
 @pytest.mark.usefixtures("unoptimised")

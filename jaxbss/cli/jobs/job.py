@@ -72,7 +72,7 @@ def run_job(job: Job, progress: Progress | None = None) -> Done:
         audio_format=job.audio_format,
         **job.task.request,
     )
-    if earlier := _finished_result(job, wanted):
+    if earlier := finished_result(job, wanted):
         return Done(earlier)
     with job.input.open() as opened:
         recording = Synchronised(opened) if sync else opened
@@ -84,7 +84,7 @@ def run_job(job: Job, progress: Progress | None = None) -> Done:
             manifest = replace(wanted, output_sha256=written)
             manifest.write(draft)
             # Another run may have finished meanwhile.
-            _finished_result(job, wanted)
+            finished_result(job, wanted)
     return Done(manifest, choice, remarks)
 
 
@@ -112,7 +112,7 @@ def _write(
     return summary.choice, remarks
 
 
-def _finished_result(job: Job, wanted: Manifest) -> Manifest | None:
+def finished_result(job: Job, wanted: Manifest) -> Manifest | None:
     """The result's manifest, if it is there already. Raises if writing would lose something."""
     coming = job.task.names(FORMATS[job.audio_format].suffix) + job.extras
     existing = results_in(job.folder, coming)

@@ -80,3 +80,13 @@ def test_a_folder_without_audio_is_refused():
     touch("in/notes.txt")
     with pytest.raises(FileError, match="no audio files"):
         folders("in")
+
+
+def test_an_accent_finds_its_file_however_it_is_encoded():
+    touch("Jose\u0301.wav")
+    assert folders("Jos\u00e9.wav", ".") == {"Jose\u0301.wav": "Jose\u0301"}
+
+
+def test_a_folder_gives_what_phones_and_cameras_record():
+    names = ["a.M4A", "b.mp4", "c.MOV", "d.webm", "e.mkv", "f.3gp"]
+    assert list(folders(touch(*(f"in/{name}" for name in names))[0].parent).values()) == [*"abcdef"]

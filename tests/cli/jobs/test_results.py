@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest
+from jaxbss.cli.jobs.manifest import MANIFEST
 from jaxbss.cli.jobs.results import draft_of
 from jaxbss.files.errors import FileError
 
@@ -60,18 +60,3 @@ def test_an_interrupt_at_any_step_of_the_swap_restores_the_old_result(
     with pytest.raises(KeyboardInterrupt), draft_of(tmp_path) as draft:
         fill(draft, NEW)
     assert content(tmp_path) == OLD
-
-
-@pytest.mark.parametrize("text", ["", "[]", '{"format": 1}', "\udcff"])
-def test_a_damaged_manifest_counts_as_none(tmp_path, text):
-    (tmp_path / MANIFEST).write_text(text, errors="surrogateescape")
-    assert read_manifest(tmp_path) is None
-
-
-def test_a_manifest_is_read_only_by_its_own_version(tmp_path, monkeypatch):
-    manifest = Manifest(["/caf\udce9.wav"], ["0"], {"seed": 1}, {"source_1.wav": "1"})
-    manifest.write(tmp_path)
-    assert read_manifest(tmp_path) == manifest
-    monkeypatch.setattr("jaxbss.cli.jobs.manifest.FORMAT_VERSION", 3)
-    manifest.write(tmp_path)
-    assert read_manifest(tmp_path) is None
