@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxbss.dsp.resampling import Resampled
 from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import VALUES_PER_READ as VALUES_PER_READ
+from jaxbss.planning.sources import Selected as Selected
 from jaxbss.planning.sources import Source
-
-VALUES_PER_READ = 2**20
 
 
 class Placed:
@@ -32,23 +32,6 @@ class Placed:
             if begin < end:
                 part = source.read(begin - first, end - first)
                 x[row : row + source.n_channels, begin - start : end - start] = part
-        return x
-
-
-class Selected:
-    """Some channels of a source. The others never take much memory."""
-
-    def __init__(self, source: Source, channels: Sequence[int]) -> None:
-        self._source, self._channels = source, list(channels)
-        self.n_channels, self.n_samples = len(channels), source.n_samples
-        self.sample_rate = source.sample_rate
-
-    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
-        x = np.empty((self.n_channels, max(min(stop, self.n_samples) - start, 0)), np.float32)
-        step = VALUES_PER_READ // self._source.n_channels
-        for first in range(0, x.shape[1], step):
-            part = self._source.read(start + first, min(start + first + step, stop))
-            x[:, first : first + step] = part[self._channels]
         return x
 
 

@@ -1,9 +1,12 @@
 """Which channels of a recording are working microphones."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxbss.planning.notes import Note
 
 DEAD_CHANNEL = 1e-9  # of the loudest channel's power
 SECOND_SIGNAL = 1e-8  # of the first's power: below it, the channels hold one signal
@@ -14,6 +17,8 @@ class ChannelReport(NamedTuple):
     silent: bool
     dead: tuple[int, ...]
     one_signal: bool  # the channels are multiples of one another
+    noisy: tuple[int, ...] = ()  # those of `dead` that hold hiss, buzz or static
+    notes: tuple[Note, ...] = ()  # of channels that are out of step
 
 
 class RunningCovariance:
@@ -36,20 +41,31 @@ class RunningCovariance:
         return self._products / self._count - np.outer(mean, mean)
 
 
-def inspect_channels(x: Float[np.ndarray, "channels samples"]) -> ChannelReport:
+def covariance_of(
+    x: Float[np.ndarray, "channels samples"],
+) -> Float[np.ndarray, "channels channels"]:
     covariance = RunningCovariance(x[:, :1])
     for start in range(0, x.shape[1], BLOCK):
         covariance.add(x[:, start : start + BLOCK])
-    return inspect_covariance(covariance.matrix)
+    return covariance.matrix
 
 
-def inspect_covariance(covariance: Float[np.ndarray, "channels channels"]) -> ChannelReport:
-    """The report for channels of this covariance, means removed."""
+def inspect_channels(x: Float[np.ndarray, "channels samples"]) -> ChannelReport:
+    return inspect_covariance(covariance_of(x))
+
+
+def inspect_covariance(
+    covariance: Float[np.ndarray, "channels channels"], noisy: Sequence[int] = ()
+) -> ChannelReport:
+    """The report for channels of this covariance, means removed. The `noisy` count as dead."""
     power = np.diag(covariance)
     if not power.max() > 0:
         return ChannelReport(silent=True, dead=(), one_signal=False)
     live = power > DEAD_CHANNEL * power.max()
+    live[list(noisy)] = False
     scale = np.sqrt(power[live])
     values = np.linalg.eigvalsh(covariance[live][:, live] / np.outer(scale, scale))
     one_signal = len(values) < 2 or values[-2] < SECOND_SIGNAL * values[-1]
-    return ChannelReport(False, tuple(np.flatnonzero(~live).tolist()), bool(one_signal))
+    return ChannelReport(
+        False, tuple(np.flatnonzero(~live).tolist()), bool(one_signal), tuple(noisy)
+    )

@@ -1,7 +1,7 @@
 """Anything that gives a recording's samples stretch by stretch."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.planning.checks import require_waveform
+
+VALUES_PER_READ = 2**20
 
 
 class Source(Protocol):
@@ -69,6 +71,23 @@ def as_float(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     offset = (np.iinfo(x.dtype).max + 1) // 2 if x.dtype.kind == "u" else 0
     with np.errstate(over="ignore"):
         return x.astype(dtype) - dtype.type(offset)
+
+
+class Selected:
+    """Some channels of a source. The others never take much memory."""
+
+    def __init__(self, source: Source, channels: Sequence[int]) -> None:
+        self._source, self._channels = source, list(channels)
+        self.n_channels, self.n_samples = len(channels), source.n_samples
+        self.sample_rate = source.sample_rate
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        x = np.empty((self.n_channels, max(min(stop, self.n_samples) - start, 0)), np.float32)
+        step = VALUES_PER_READ // self._source.n_channels
+        for first in range(0, x.shape[1], step):
+            part = self._source.read(start + first, min(start + first + step, stop))
+            x[:, first : first + step] = part[self._channels]
+        return x
 
 
 def read_padded(source: Source, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:

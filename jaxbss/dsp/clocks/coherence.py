@@ -39,3 +39,9 @@ def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:
     if clear.sum() < 3:
         return float(strongest)
     return float(np.quantile(peaks[clear], [0.1, 0.9], method="nearest").mean())
+
+
+def focus(cross: Complex[np.ndarray, "segments bins"]) -> float:
+    """How far the strongest delay stands above the others. Echoes lower it."""
+    fit = (abs(np.fft.ifft(cross, N_LAGS)) ** 2).sum(0)
+    return float(fit.max() / (fit.mean() + TINY))

@@ -15,6 +15,7 @@ from jaxbss.dsp.resampling import phasor
 N_SHIFTS = 8192
 STEP = FRAME / N_SHIFTS  # seconds
 POWER = 4
+CHANCE = 0.15  # a likeness that the best of many drifts gives to unrelated segments
 PEAK_CEILING = 3.0  # times the response's root mean square
 RESPONSE = 0.05  # seconds on each side: beyond, a segment holds mostly chance
 
@@ -45,7 +46,8 @@ def find_drift(
 def fit(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> float:
     """How well the segments agree at this drift."""
     responses = _responses(undrifted(cross, times, drift).sum(1))
-    return float(np.triu((responses @ responses.conj().T).real.clip(0) ** POWER, 1).sum()) + TINY
+    likeness = (responses @ responses.conj().T).real[np.triu_indices(len(responses), 1)]
+    return float((likeness.clip(0) ** POWER).sum() + CHANCE**POWER * np.sqrt(len(likeness)))
 
 
 def _responses(cross: Complex[np.ndarray, "segments bins"]) -> Complex[np.ndarray, "segments bins"]:

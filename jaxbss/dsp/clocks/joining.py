@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, Match, match
+from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, SURE, Match, match
 from jaxbss.dsp.clocks.onsets import onsets
 from jaxbss.dsp.clocks.spectra import MIN_RATE, SEGMENT, Clock, duration
 from jaxbss.dsp.resampling import TILE, Resampled
@@ -18,7 +18,7 @@ from jaxbss.planning.sources import InMemory, Source
 MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
 # Seconds that sound may take from one microphone of a recorder to another.
 ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
-CLEAR_DRIFT, SLIGHT_EVIDENCE, CLEAR_EVIDENCE = 1e-6, 1.02, 1.5
+SLIGHT_DRIFT = 0.5e-6  # talkers who shift in their seats can mimic this much
 WORTH_TELLING = 0.05  # seconds left out or filled in
 
 
@@ -162,11 +162,8 @@ def _find_clocks(devices: Sequence[Source], names: Sequence[str]) -> list[Clock]
 
 def _simplest(found: Match, same_length: bool) -> Clock:
     """Without what one clock would explain. Tracks of equal length are likely to have one."""
-    if abs(found.clock.drift) > CLEAR_DRIFT:
-        drifts = found.evidence > SLIGHT_EVIDENCE
-    else:
-        drifts = found.evidence > CLEAR_EVIDENCE
-    if drifts:
+    needed = 1.1 if same_length else 1.02
+    if found.evidence > (needed if abs(found.clock.drift) > SLIGHT_DRIFT else SURE):
         return found.clock
     reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
     return Clock(found.lag if abs(found.lag) > reach else 0.0)

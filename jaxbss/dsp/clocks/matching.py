@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbss.dsp.clocks.coherence import SHARED, delay, sharing
+from jaxbss.dsp.clocks.coherence import SHARED, delay, focus, sharing
 from jaxbss.dsp.clocks.drift import find_drift, fit, undrifted
 from jaxbss.dsp.clocks.onsets import SEARCHED_DRIFT, TICK, Onsets, guesses, telling_segments
 from jaxbss.dsp.clocks.spectra import HERTZ, Clock, Spectra, frame_times, phases
@@ -15,6 +15,7 @@ MIN_SEGMENTS = 2
 MAX_SEGMENTS = 64
 MAX_VALUES = 1200  # segments times channels, to bound the memory
 BLURRING_DRIFT = 10e-6  # it smears each segment, so the search is repeated without it
+HARMFUL_DRIFT, SURE = 4e-6, 1.5
 BETTER_GUESS = 1.2  # so that music that repeats exactly keeps its longest overlap
 
 
@@ -23,7 +24,12 @@ class Match(NamedTuple):
     lag: float  # in the middle of the stretch that was compared
     coherence: float
     sharing: float
+    focus: float
     evidence: float  # how many times better the drift fits than none
+
+    @property
+    def surely_drifts(self) -> bool:
+        return abs(self.clock.drift) > HARMFUL_DRIFT and self.evidence > SURE
 
 
 def match(
@@ -61,11 +67,11 @@ def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
         drift = find_drift(cross, times, reach / 4, drift)
     evidence = fit(cross, times, drift) / fit(cross, times, -guess.drift)
     cross = undrifted(cross, times, drift)
-    late += delay(cross.sum(1))
+    late, sharp = late + delay(cross.sum(1)), focus(cross.sum(1))
     clock = Clock(guess.lag + late - drift * middle, guess.drift + drift)
     coherence = float((abs(cross.mean(1)) ** 2).mean())
     shared = float(sharing(np.stack([a, undrifted(b, times, drift)]))[0, 1])
-    return Match(clock, clock.lag + clock.drift * middle, coherence, shared, evidence)
+    return Match(clock, clock.lag + clock.drift * middle, coherence, shared, sharp, evidence)
 
 
 def _closest_channels(A: Spectra, B: Spectra) -> tuple[Spectra, Spectra]:
