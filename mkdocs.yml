@@ -8,6 +8,7 @@ nav:
   - Use:
       - command-line.md
       - long-recordings.md
+      - devices.md
       - cluster.md
       - From other libraries: migrating.md
       - Limits and errors: limits.md

@@ -10,6 +10,7 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ("machine", "methods", "recipes", "length", "auto", "metrics", "batch", "memory", "command")
+PARTS += ("devices",)
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import methods, uses
+    from experiments.benchmark import devices, methods, uses
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -34,6 +35,7 @@ def main() -> None:
         "machine": methods.machine,
         "methods": lambda: methods.against_peers(args.channels),
         "recipes": methods.against_ilrma,
+        "devices": devices.two_long_files,
         "length": methods.against_length,
     }
     for part in args.parts:

@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxbss.dsp.faults import differ_only_by_coding, screen_channels
 from jaxbss.files.audio import Recording
-from jaxbss.planning.channels import RunningCovariance, inspect_covariance
+from jaxbss.planning.channels import RunningCovariance
 from jaxbss.planning.checks import require_finite
 
 STEP_16_BIT = 2.0**-15
@@ -15,16 +16,24 @@ ROUNDING_POWER = 0.3 * STEP_16_BIT**2
 def require_separable(recording: Recording) -> None:
     """Raise `ValueError` for a sample that is not finite, or channels that hold one signal."""
     covariance, is_16_bit = _measure(recording)
-    report = inspect_covariance(covariance)
+    report = screen_channels(recording, covariance)
     if report.silent:
         return
     if len(report.dead) == recording.n_channels - 1:
         (live,) = set(range(recording.n_channels)) - set(report.dead)
+        noise = " or hold only hiss, buzz or static" * bool(report.noisy)
         raise ValueError(
-            f"the channels hold one signal: all but channel {live} are dead. "
+            f"the channels hold one signal: all but channel {live} are dead{noise}. "
             "Separation needs two working microphones or more."
         )
-    if report.one_signal or (is_16_bit and _differ_only_by_rounding(covariance)):
+    working = np.ones(recording.n_channels)
+    working[list(report.dead)] = 0
+    covariance = covariance * np.outer(working, working)
+    if (
+        report.one_signal
+        or (is_16_bit and _differ_only_by_rounding(covariance))
+        or (recording.lossy and differ_only_by_coding(recording, covariance))
+    ):
         raise ValueError(
             "the channels hold one signal (mono saved as stereo). "
             "Separation needs a recording from two microphones or more."

@@ -1,6 +1,8 @@
+import av
 import numpy as np
 import pytest
 
+import jaxbss
 from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.files.audio import open_recording
 
@@ -56,3 +58,34 @@ def test_a_dead_channel_is_refused_only_when_one_is_left(scan, mixture):
     scan([left + 0.2, 0.03 * right])
     with pytest.raises(ValueError, match="all but channel 1 are dead"):
         scan([0 * left, left, 0 * right])
+
+
+def test_one_microphone_beside_hiss_is_refused(scan, mixture):
+    hiss = np.random.default_rng(0).normal(0, 0.01, mixture.shape[1])
+    scan([*mixture, hiss])
+    with pytest.raises(ValueError, match="all but channel 1 are dead or hold only hiss"):
+        scan([hiss, mixture[0]])
+    with pytest.raises(ValueError, match="mono saved as stereo"):
+        scan([mixture[0], hiss, mixture[0]])
+
+
+@pytest.mark.parametrize(("codec", "suffix"), [("aac", "m4a"), ("libopus", "opus")])
+def test_a_lossy_codec_does_not_hide_one_signal(tmp_path, mixture, codec, suffix):
+    def scan(x):
+        path = tmp_path / f"take.{suffix}"
+        with av.open(path, "w") as file:
+            stream = file.add_stream(codec, rate=48_000, layout="stereo", bit_rate=96_000)
+            frame = av.AudioFrame.from_ndarray(
+                np.ascontiguousarray(x, np.float32), "fltp", "stereo"
+            )
+            frame.sample_rate = 16_000
+            file.mux([*stream.encode(frame), *stream.encode(None)])
+        with open_recording(path) as recording:
+            require_separable(recording)
+
+    talkers = jaxbss.demo_recording().dry[:, : mixture.shape[1]]
+    scan(mixture)
+    scan(np.array([[1, 0.8], [0.8, 1]]) @ talkers)
+    for gain in (1, 0.5):
+        with pytest.raises(ValueError, match="mono saved as stereo"):
+            scan(np.stack([mixture[0], gain * mixture[0]]))

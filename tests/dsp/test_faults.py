@@ -1,0 +1,111 @@
+from functools import cache
+
+import numpy as np
+import pytest
+import soxr
+from scipy.signal import fftconvolve, lfilter
+
+import jaxbss
+from jaxbss.dsp.faults import screen_channels
+from jaxbss.planning.channels import ChannelReport, covariance_of
+from jaxbss.planning.sources import InMemory
+
+RATE = 16_000
+DEMO = jaxbss.demo_recording()
+N = DEMO.mixture.shape[1]
+FAULTLESS = ChannelReport(False, (), False)
+TIME = np.arange(N) / RATE
+WHITE, DICE = np.random.default_rng(0).normal(size=N), np.random.default_rng(1).random(N)
+NOISES = {
+    "faint hiss": 1e-4 * WHITE,
+    "loud hiss": 0.2 * WHITE,
+    "rumble": 1e-3 * lfilter([1], [1, -0.99], WHITE),
+    "hum": 0.1 * np.sin(2 * np.pi * 60 * TIME),
+    "buzz": 0.1 * (50 * TIME % 1) + 1e-4 * WHITE,
+    "crackle": WHITE * (DICE < 1e-3),
+    "bursts": 0.1 * WHITE * (DICE[: N // 3200] < 0.3).repeat(3200),
+}
+
+
+def screen(*rows):
+    x = np.vstack(rows).astype(np.float32)
+    return screen_channels(InMemory(x, RATE), covariance_of(x))
+
+
+def heard(sounds, n_mics, decay=300):
+    rooms = np.random.default_rng(decay).normal(size=(len(sounds), n_mics, 4 * decay))
+    rooms *= 0.03 * np.exp(-np.arange(4 * decay) / decay)
+    rooms[..., 0] = 1 if decay < 1000 else 0
+    return fftconvolve(sounds[:, None], rooms, axes=-1).sum(0)[:, :N]
+
+
+@cache
+def four():
+    return heard(DEMO.dry, 4)
+
+
+def late(x, seconds):
+    return np.pad(x, (round(seconds * RATE), 0))[: len(x)]
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_noise_that_no_other_channel_hears_is_dead(noise):
+    assert screen(NOISES[noise], DEMO.mixture) == ChannelReport(False, (0,), False, (0,))
+    assert screen(DEMO.dry[0], NOISES[noise]) == ChannelReport(False, (1,), True, (1,))
+
+
+def test_buzz_is_dead_though_two_inputs_have_it_and_the_microphones_a_little():
+    buzz = NOISES["buzz"]
+    assert screen(DEMO.mixture + 0.01 * buzz, buzz, buzz + 1e-3 * DICE, 0 * buzz).dead == (2, 3, 4)
+
+
+def test_a_distant_microphone_in_its_own_hiss_is_kept():
+    far = late(heard(DEMO.dry, 1, decay=2000)[0], 0.025)
+    assert screen(DEMO.mixture, 1e-3 * (far / far.std() + WHITE)) == FAULTLESS
+
+
+def test_a_track_of_its_own_is_kept():
+    notes = 220 * 2 ** (np.array([0, 4, 7, 12, 9, 5, 2, 0]).repeat(N // 8) / 12)
+    tune = 0.05 * np.sign(np.sin(2 * np.pi * notes * TIME))
+    assert screen(DEMO.dry) == screen(DEMO.mixture, tune) == FAULTLESS
+
+
+def test_a_caller_who_speaks_once_at_the_end_is_kept():
+    quiet = np.random.default_rng(0).normal(0, 1e-4, 8 * N)
+    quiet[-2 * RATE :] += DEMO.dry[1, RATE : 3 * RATE]
+    talker = np.pad(np.tile(DEMO.dry[0], 6), (0, 2 * N))
+    assert screen(talker, quiet) == FAULTLESS
+
+
+def test_noise_is_kept_if_it_is_shared_or_all_there_is():
+    noises = np.stack([WHITE, DICE - 0.5])
+    assert screen(heard(noises, 3)) == screen(noises) == FAULTLESS
+
+
+@pytest.mark.parametrize("n_samples", [1, 2000, 31_000, 50_000, N])
+def test_a_sound_recording_of_any_length_has_no_fault(n_samples):
+    report = screen(four()[:, -n_samples:])
+    assert not report.dead and not report.notes
+
+
+@pytest.mark.parametrize("seconds", [0.05, 0.16])
+def test_a_late_beam_is_named_with_the_channels_to_keep(seconds):
+    report = screen(late(four().mean(0), seconds), four(), 0 * WHITE)
+    (note,) = report.notes
+    assert (report.dead, note.kind, note.channels) == ((5,), "late-channel", (0,))
+    assert "--channels 1-4." in note.message and f"{1000 * seconds:.0f} ms" in note.message
+
+
+@pytest.mark.parametrize(("seconds", "ppm"), [(0.1, 0), (0.2, 0), (3, 0), (0, 20), (0, -200)])
+@pytest.mark.parametrize("split", [1, 2])
+def test_separate_devices_are_told_to_synchronise(seconds, ppm, split):
+    second = soxr.resample(four()[split : 2 * split].T, 1e6, 1e6 + ppm).T
+    report = screen(four()[:split, : N - 50], *(late(x, seconds)[: N - 50] for x in second))
+    (note,) = report.notes
+    assert note.kind == "clocks" and "--sync" in note.message and not report.dead
+
+
+def test_a_talker_who_walks_is_no_drift():
+    still = heard(DEMO.dry[:1], 2)
+    direct = np.interp(TIME - 50e-6 * TIME, TIME, DEMO.dry[0])
+    assert screen(still[0], still[1] - DEMO.dry[0] + direct) == FAULTLESS
