@@ -79,7 +79,7 @@ def test_a_device_keeps_its_channels_together_and_needs_only_one_that_works():
     joined = jaxbss.synchronize([np.stack([0 * left, left]), second, right[RATE:]], RATE)
     np.testing.assert_allclose(joined.offsets, [0, -1, 1], atol=1e-3)
     np.testing.assert_allclose(joined.drifts, [0, 100, 0], atol=1)
-    assert joined.signals.any(1).tolist() == [False, True, True, False, True, True]
+    assert (joined.signals.std(1) > 1e-4).tolist() == [False, True, True, False, True, True]
     assert [note.channels for note in joined.notes] == [(2, 3, 4)] * 2 + [(5,)] * 2
 
 
@@ -108,7 +108,7 @@ def test_blocks_give_the_same_samples_and_are_read_in_small_parts():
 def test_other_events_are_refused_even_with_the_same_hum(hum):
     dry = jaxbss.demo_recording().dry
     mains = hum * np.sign(np.sin(2 * np.pi * 50 * np.arange(dry.shape[1]) / RATE + 0.1))
-    with pytest.raises(ValueError, match="device 1 and device 0 do not seem to be .* one event"):
+    with pytest.raises(ValueError, match=r"device 1 and device 0 do not seem to be .* one event"):
         jaxbss.synchronize(dry + mains, RATE)
 
 

@@ -1,4 +1,5 @@
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -105,7 +106,15 @@ def test_separate_devices_are_told_to_synchronise(seconds, ppm, split):
     assert note.kind == "clocks" and "--sync" in note.message and not report.dead
 
 
-def test_a_talker_who_walks_is_no_drift():
-    still = heard(DEMO.dry[:1], 2)
-    direct = np.interp(TIME - 50e-6 * TIME, TIME, DEMO.dry[0])
-    assert screen(still[0], still[1] - DEMO.dry[0] + direct) == FAULTLESS
+@pytest.mark.parametrize("speed", [0.05, 0.3])
+def test_a_talker_who_walks_is_no_drift(speed):
+    size, mics = np.array([6, 5, 3]), np.array([[2.9, 2, 1], [3.05, 2, 1]])
+    path = np.array([2, 3.5, 1.6]) + np.outer(speed * TIME, [1, 0, 0])
+    x = np.zeros((2, N))
+    for walls in map(np.array, product((-1, 0, 1), repeat=3)):
+        image = np.where(walls, (walls + 1) * size - path, path)
+        for row, mic in zip(x, mics, strict=True):
+            distance = np.linalg.norm(image - mic, axis=1)
+            sound = np.interp(TIME - distance / 343, TIME, DEMO.dry[0])
+            row += 0.7 ** abs(walls).sum() * sound / distance
+    assert screen(x) == FAULTLESS

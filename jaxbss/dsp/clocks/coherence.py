@@ -31,9 +31,8 @@ def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
 def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:
     """Seconds by which the second channel is late: midway between the talkers' own delays."""
     fit = abs(np.fft.ifft(cross, N_LAGS)) ** 2
-    lags = np.fft.fftfreq(N_LAGS, 1 / FRAME)
-    peaks, heights = lags[fit.argmax(1)], fit.max(1) / (fit.mean(1) + TINY)
-    strongest = lags[(fit**2).sum(0).argmax()]
+    peaks, heights = _summits(fit), fit.max(1) / (fit.mean(1) + TINY)
+    (strongest,) = _summits((fit**2).sum(0, keepdims=True))
     # Sound crosses a table in this time. A peak further off is an echo, or chance.
     clear = (heights > max(20, heights.max() / 8)) & (abs(peaks - strongest) < 0.015)
     if clear.sum() < 3:
@@ -45,3 +44,11 @@ def focus(cross: Complex[np.ndarray, "segments bins"]) -> float:
     """How far the strongest delay stands above the others. Echoes lower it."""
     fit = (abs(np.fft.ifft(cross, N_LAGS)) ** 2).sum(0)
     return float(fit.max() / (fit.mean() + TINY))
+
+
+def _summits(fit: Float[np.ndarray, "rows lags"]) -> Float[np.ndarray, " rows"]:
+    """Each row's best lag in seconds: the top of a bell through the three highest points."""
+    best = fit.argmax(1)
+    before, top, after = np.log(fit[np.arange(len(fit)), np.add([[-1], [0], [1]], best) % N_LAGS] + TINY)
+    part = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-6))
+    return np.fft.fftfreq(N_LAGS, 1 / FRAME)[best] + part * (FRAME / N_LAGS)

@@ -11,6 +11,7 @@ from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, SURE, Match, match
 from jaxbss.dsp.clocks.onsets import onsets
 from jaxbss.dsp.clocks.spectra import MIN_RATE, SEGMENT, Clock, duration
 from jaxbss.dsp.resampling import TILE, Resampled
+from jaxbss.planning.checks import require_finite
 from jaxbss.planning.limits import MAX_CHANNELS, MAX_DRIFT, MAX_OFFSET, MAX_SAMPLE_RATE
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import InMemory, Source
@@ -103,7 +104,8 @@ class Joined:
         self.parts, notes, channel = [], [], 0
         for device, name, clock in zip(devices, names, clocks, strict=True):
             ratio = device.sample_rate / first.sample_rate * (1 + clock.drift)
-            offset = round(clock.lag * device.sample_rate)
+            offset = clock.lag * device.sample_rate
+            offset = round(offset) if ratio == 1 else offset
             self.parts.append(Resampled(device, ratio, offset, self.n_samples, self.sample_rate))
             if channel:
                 channels = tuple(range(channel, channel + device.n_channels))
@@ -127,7 +129,12 @@ def _samples(x: Any, name: str) -> Float[np.ndarray, "channels samples"]:
         )
     if x.dtype.kind == "u":
         x = x.astype(np.float32) - (np.iinfo(x.dtype).max + 1) // 2
-    return np.atleast_2d(x)
+    x = np.atleast_2d(x)
+    try:
+        require_finite(x)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    return x
 
 
 def _require_devices(devices: Sequence[Source], names: Sequence[str]) -> None:
