@@ -90,6 +90,20 @@ class Selected:
         return x
 
 
+class Muted:
+    """A source with zeros in place of some channels."""
+
+    def __init__(self, source: Source, channels: Sequence[int]) -> None:
+        self._source, self._channels = source, list(channels)
+        self.n_channels, self.n_samples = source.n_channels, source.n_samples
+        self.sample_rate = source.sample_rate
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        x = self._source.read(start, stop)
+        x[self._channels] = 0
+        return x
+
+
 def read_padded(source: Source, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
     """Any stretch, with zeros before the source's start and after its end."""
     x = np.zeros((source.n_channels, stop - start), np.float32)

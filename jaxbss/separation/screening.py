@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm.core import Algorithm
+from jaxbss.dsp.faults import screen_channels
 from jaxbss.linalg.arrays import argmax, namespace
 from jaxbss.linalg.numerics import pad_last, peak, zero_unless_finite
 from jaxbss.planning import channels, checks
@@ -17,7 +18,7 @@ from jaxbss.planning.frames import padded_length
 from jaxbss.planning.notes import Note
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
-from jaxbss.planning.sources import as_float
+from jaxbss.planning.sources import InMemory, as_float
 from jaxbss.separation.gaps import Gaps
 from jaxbss.separation.reference import clarity, frame_powers, hiding_notes
 
@@ -89,8 +90,11 @@ def screen(
             if not in_batch:
                 raise
             x, notes = np.zeros_like(x), (*notes, Note("not-finite", str(error)))
-        report, powers = channels.inspect_channels(x), frame_powers(x, sample_rate)
-        live, ref_mic, found = live_channels(report, powers, ref_mic)
+        if keep_length:  # a block, whose recording was screened as a whole
+            report = channels.inspect_channels(x)
+        else:
+            report = screen_channels(InMemory(x, sample_rate), channels.covariance_of(x))
+        live, ref_mic, found = live_channels(report, frame_powers(x, sample_rate), ref_mic)
         notes += found
         x = x[list(live)]
         mics = np.array([live.index(ref_mic)] if options.at_one_mic else range(len(x)), np.int32)
@@ -129,11 +133,14 @@ def live_channels(
     """The channels to separate from, the reference among them, and what to say of them."""
     n_channels = len(powers)
     live = tuple(channel for channel in range(n_channels) if channel not in report.dead)
-    notes = []
+    notes = list(report.notes)
     if report.silent:
         notes.append(Note("silent", "the recording is silent, so its sources are too"))
     if report.dead:
         message = f"channel {', '.join(map(str, report.dead))} is dead (counting from 0)"
+        if report.noisy:
+            noisy = ", ".join(map(str, report.noisy))
+            message += f": channel {noisy} holds only hiss, buzz or static that no other one hears"
         if ref_mic in report.dead:
             ref_mic = live[0]
             message += f", so channel {ref_mic} is the reference"

@@ -118,3 +118,14 @@ def test_a_talker_who_walks_is_no_drift(speed):
             sound = np.interp(TIME - distance / 343, TIME, DEMO.dry[0])
             row += 0.7 ** abs(walls).sum() * sound / distance
     assert screen(x) == FAULTLESS
+
+
+def test_separate_treats_hiss_as_a_dead_channel_and_warns_of_clocks():
+    def separate(x):
+        return jaxbss.separate(x, RATE, method="auxiva", n_iter=2)
+
+    with pytest.warns(jaxbss.SeparationWarning, match="only hiss.* channel 1 is the reference"):
+        y = separate(np.vstack([NOISES["loud hiss"], DEMO.mixture]).astype(np.float32))
+    np.testing.assert_array_equal(y[:2], separate(DEMO.mixture))
+    with pytest.warns(jaxbss.SeparationWarning, match="0.100 s later.*--sync"):
+        separate(np.stack([DEMO.mixture[0], late(DEMO.mixture[1], 0.1)]))

@@ -121,9 +121,11 @@ def test_a_dropout_keeps_the_order(channel, start, stop):
     assert worst_sdr(images[:, 0, away], sources[:, away]) > 10
 
 
-def test_a_channel_dead_throughout_is_reported_once_and_replaced():
+@pytest.mark.parametrize("hiss", [0, 0.5])
+def test_a_channel_dead_throughout_is_reported_once_and_replaced(hiss):
     images = scene(("ab", 60))
-    blocks = list(blocks_of(np.pad(images.sum(0), ((1, 0), (0, 0))), n_sources=2))
+    dead = np.random.default_rng(0).normal(0, hiss, images.shape[-1]).astype(np.float32)
+    blocks = list(blocks_of(np.vstack([dead, images.sum(0)]), n_sources=2))
     (note,) = (note for block in blocks for note in block.details.notes)
     assert "channel 1 is the reference" in note.message
     sources = np.hstack([block.sources for block in blocks])

@@ -49,6 +49,8 @@ def focus(cross: Complex[np.ndarray, "segments bins"]) -> float:
 def _summits(fit: Float[np.ndarray, "rows lags"]) -> Float[np.ndarray, " rows"]:
     """Each row's best lag in seconds: the top of a bell through the three highest points."""
     best = fit.argmax(1)
-    before, top, after = np.log(fit[np.arange(len(fit)), np.add([[-1], [0], [1]], best) % N_LAGS] + TINY)
+    before, top, after = np.log(
+        fit[np.arange(len(fit)), np.add([[-1], [0], [1]], best) % N_LAGS] + TINY
+    )
     part = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-6))
     return np.fft.fftfreq(N_LAGS, 1 / FRAME)[best] + part * (FRAME / N_LAGS)

@@ -9,12 +9,14 @@ the clocks. So the direct sound is turned down, and pairs count by a high power 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxbss.dsp.clocks.coherence import N_LAGS
 from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, TINY, TOP, Spectra
 from jaxbss.dsp.resampling import phasor
 
 N_SHIFTS = 8192
 STEP = FRAME / N_SHIFTS  # seconds
 POWER = 4
+DIRECT = 0.002  # seconds on each side of the strongest sound
 CHANCE = 0.15  # a likeness that the best of many drifts gives to unrelated segments
 PEAK_CEILING = 3.0  # times the response's root mean square
 RESPONSE = 0.05  # seconds on each side: beyond, a segment holds mostly chance
@@ -52,8 +54,8 @@ def fit(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: floa
 
 def _responses(cross: Complex[np.ndarray, "segments bins"]) -> Complex[np.ndarray, "segments bins"]:
     """Of unit length, with the peaks cut down."""
-    response = np.fft.ifft(cross, 2048)
-    response *= np.exp(-((np.fft.fftfreq(2048, 1 / FRAME) / RESPONSE) ** 2)).astype(np.float32)
+    response = np.fft.ifft(cross, N_LAGS)
+    response *= np.exp(-((np.fft.fftfreq(N_LAGS, 1 / FRAME) / RESPONSE) ** 2)).astype(np.float32)
     power = abs(response) ** 2
     response /= np.sqrt(power + PEAK_CEILING**2 * power.mean(1, keepdims=True) + TINY)
     flat = np.fft.fft(response)[:, : len(HERTZ)]
@@ -73,3 +75,17 @@ def _polished(responses: np.ndarray, starts: np.ndarray, drift: float) -> float:
         )
         drift -= np.clip(step, -limit, limit)
     return float(drift)
+
+
+def echoes_slide(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> bool:
+    """Whether the echoes follow a drift. With a talker who walks, only the direct sound does."""
+    lags, edges = np.fft.fftfreq(N_LAGS, 1 / FRAME), np.hanning(len(HERTZ)) ** 0.25
+    pairs = np.triu_indices(len(cross), min(2, len(cross) - 1))
+
+    def likeness(drift: float) -> float:
+        response = np.fft.ifft(undrifted(cross, times, drift).sum(1) * edges, N_LAGS)
+        response *= np.roll(abs(lags) > DIRECT, (abs(response) ** 2).sum(0).argmax())
+        echoes = _responses(np.fft.fft(response)[:, : len(HERTZ)])
+        return ((echoes @ echoes.conj().T).real[pairs].clip(0) ** POWER).mean() ** (1 / POWER)
+
+    return bool(likeness(drift) > max(CHANCE, 1.3 * likeness(0)))

@@ -14,7 +14,7 @@ from jaxbss.dsp.resampling import TILE, Resampled
 from jaxbss.planning.checks import require_finite
 from jaxbss.planning.limits import MAX_CHANNELS, MAX_DRIFT, MAX_OFFSET, MAX_SAMPLE_RATE
 from jaxbss.planning.notes import Note
-from jaxbss.planning.sources import InMemory, Source
+from jaxbss.planning.sources import InMemory, Source, as_float
 
 MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
 # Seconds that sound may take from one microphone of a recorder to another.
@@ -128,7 +128,7 @@ def _samples(x: Any, name: str) -> Float[np.ndarray, "channels samples"]:
             f"{name}: expected (channels, samples), but got {x.shape}: transpose it, as x.T"
         )
     if x.dtype.kind == "u":
-        x = x.astype(np.float32) - (np.iinfo(x.dtype).max + 1) // 2
+        x = as_float(x, np.dtype(np.float32))
     x = np.atleast_2d(x)
     try:
         require_finite(x)
@@ -170,7 +170,8 @@ def _find_clocks(devices: Sequence[Source], names: Sequence[str]) -> list[Clock]
 def _simplest(found: Match, same_length: bool) -> Clock:
     """Without what one clock would explain. Tracks of equal length are likely to have one."""
     needed = 1.1 if same_length else 1.02
-    if found.evidence > (needed if abs(found.clock.drift) > SLIGHT_DRIFT else SURE):
+    needed = needed if abs(found.clock.drift) > SLIGHT_DRIFT else SURE
+    if found.evidence > needed and not (same_length and found.movement):
         return found.clock
     reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
     return Clock(found.lag if abs(found.lag) > reach else 0.0)

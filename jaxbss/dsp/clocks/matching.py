@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbss.dsp.clocks.coherence import SHARED, delay, focus, sharing
-from jaxbss.dsp.clocks.drift import find_drift, fit, undrifted
+from jaxbss.dsp.clocks.drift import echoes_slide, find_drift, fit, undrifted
 from jaxbss.dsp.clocks.onsets import SEARCHED_DRIFT, TICK, Onsets, guesses, telling_segments
-from jaxbss.dsp.clocks.spectra import HERTZ, Clock, Spectra, frame_times, phases
+from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, Clock, Spectra, frame_times, phases
 from jaxbss.dsp.resampling import phasor
 from jaxbss.planning.sources import Source
 
@@ -15,7 +15,9 @@ MIN_SEGMENTS = 2
 MAX_SEGMENTS = 64
 MAX_VALUES = 1200  # segments times channels, to bound the memory
 BLURRING_DRIFT = 10e-6  # it smears each segment, so the search is repeated without it
-HARMFUL_DRIFT, SURE = 4e-6, 1.5
+HARMFUL_DRIFT = 4e-6
+SURE = 1.5  # the `evidence` for a warning: talkers who sit stay under 1.1
+ECHOLESS = 850.0  # a `focus` near that of a pure delay
 BETTER_GUESS = 1.2  # so that music that repeats exactly keeps its longest overlap
 
 
@@ -25,11 +27,12 @@ class Match(NamedTuple):
     coherence: float
     sharing: float
     focus: float
+    movement: bool  # a talker's would explain the drift as well
     evidence: float  # how many times better the drift fits than none
 
     @property
     def surely_drifts(self) -> bool:
-        return abs(self.clock.drift) > HARMFUL_DRIFT and self.evidence > SURE
+        return abs(self.clock.drift) > HARMFUL_DRIFT and self.evidence > SURE and not self.movement
 
 
 def match(
@@ -65,13 +68,19 @@ def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
     drift = find_drift(cross, times, reach)
     if abs(drift) > BLURRING_DRIFT:
         drift = find_drift(cross, times, reach / 4, drift)
-    evidence = fit(cross, times, drift) / fit(cross, times, -guess.drift)
+    raw = undrifted(cross, times, -guess.drift)
+    evidence = fit(cross, times, drift) / fit(raw, times, 0)
     cross = undrifted(cross, times, drift)
     late, sharp = late + delay(cross.sum(1)), focus(cross.sum(1))
+    late -= (guess.drift + drift) * FRAME / 2  # it was measured at the frames' centres
     clock = Clock(guess.lag + late - drift * middle, guess.drift + drift)
+    testable = abs(clock.drift) > BLURRING_DRIFT and sharp < ECHOLESS
+    movement = testable and not echoes_slide(raw, times, clock.drift)
     coherence = float((abs(cross.mean(1)) ** 2).mean())
     shared = float(sharing(np.stack([a, undrifted(b, times, drift)]))[0, 1])
-    return Match(clock, clock.lag + clock.drift * middle, coherence, shared, sharp, evidence)
+    return Match(
+        clock, clock.lag + clock.drift * middle, coherence, shared, sharp, movement, evidence
+    )
 
 
 def _closest_channels(A: Spectra, B: Spectra) -> tuple[Spectra, Spectra]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.planning.channels import ChannelReport, RunningCovariance, inspect_covariance
+from jaxbss.dsp.faults import screen_channels
+from jaxbss.planning.channels import ChannelReport, RunningCovariance
 from jaxbss.planning.checks import require_finite
 from jaxbss.planning.sources import Source
 from jaxbss.separation.long.excerpts import (
@@ -41,7 +42,7 @@ def overview(source: Source, tiling: Tiling) -> Overview:
         if index % stride == 0:
             powers.append(frame_powers(excerpt, source.sample_rate))
         levels.append(power(excerpt).mean() ** 0.25)
-    channels = inspect_covariance(covariance.matrix)
+    channels = screen_channels(source, covariance.matrix)
     # Weighted so that neither long pauses nor a few bangs decide it.
     return Overview(
         channels, (np.square(levels).sum() / (sum(levels) + TINY)) ** 4, np.hstack(powers)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxbss.algorithm.waveform import Progress
 from jaxbss.planning.channels import inspect_channels
 from jaxbss.planning.options import Options
-from jaxbss.planning.sources import Source
+from jaxbss.planning.sources import Muted, Source
 from jaxbss.separation import whole
 from jaxbss.separation.long.excerpts import power, rise
 from jaxbss.separation.long.pauses import without_pauses
@@ -32,6 +32,9 @@ def stitched(
     survey = overview(source, tiling)
     live, ref_mic, notes = live_channels(survey.channels, survey.frame_powers, options.ref_mic)
     notes += rate_notes(rate)
+    if survey.channels.noisy:
+        source = Muted(source, survey.channels.noisy)
+        survey = overview(source, tiling)  # the noise had a part in its levels
     options = options._replace(ref_mic=None if best else ref_mic)
     setup = Setup(tiling, rate, survey.typical_power, live)
     tracked = partial(_tracked, microphones=live if best else live[:1])
