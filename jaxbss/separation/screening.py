@@ -151,7 +151,8 @@ def live_channels(
             "separation needs two microphones or more"
         )
         notes.append(Note("one-signal", message))
-    if isinstance(ref_mic, int | np.integer):
+    # Channels that are out of step seem to hear different sources.
+    if isinstance(ref_mic, int | np.integer) and not report.notes:
         notes += hiding_notes(powers, live, int(ref_mic))
     return (live if len(live) > 1 else tuple(range(n_channels))), ref_mic, tuple(notes)
 
