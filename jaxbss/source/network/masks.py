@@ -1,0 +1,101 @@
+"""The network on a spectrogram of any length: one compiled chunk after another, cross-faded."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbss.linalg.arrays import namespace
+from jaxbss.linalg.numerics import peak
+from jaxbss.linalg.programs import is_traced, program
+from jaxbss.source.network.bands import BAND_OF_BIN, N_BANDS, N_BINS, to_bands
+from jaxbss.source.network.layers import CHUNK, N_MASKS, Weights, logits
+
+OVERLAP = CHUNK // 4
+STRIDE = CHUNK - OVERLAP
+
+Plane = Float[Any, "bins frames"]
+
+
+class Masks(NamedTuple):
+    """All lie between 0 and 1.
+
+    Attributes:
+        speech: the gain for `heard` that gives the talker with their reverberation.
+        dry: the gain for `heard` that gives the talker with the first 50 ms of it.
+        presence: the probability that the talker speaks.
+        stray: the gain for `rest` that gives what the filter lost of the talker. Adding that to
+            the result of `speech` brings it nearer to the talker as the microphone heard them.
+    """
+
+    speech: Plane
+    dry: Plane
+    presence: Float[Any, " frames"]
+    stray: Plane
+
+
+def speech_masks(weights: Weights, heard: Plane, rest: Plane | None = None) -> Masks:
+    """Find a talker in one output of a spatial filter. NumPy's arrays unless traced.
+
+    Args:
+        weights: from `load_weights`.
+        heard: the output's power, at any level, under a Hann window of 64 ms with a hop of 16 ms:
+            513 bins up to 8 kHz, with zeros in those that the recording lacks.
+        rest: the power of what the filter left of the same microphone. Without it, `heard` is a
+            plain microphone, and all the speech in it is wanted.
+    """
+    if heard.ndim != 2 or len(heard) != N_BINS or not heard.size or heard.dtype.kind == "c":
+        raise ValueError(
+            f"expected powers, ({N_BINS} bins, frames), but got {heard.dtype} {heard.shape}: "
+            "give abs(stft(x, 1024, 256)) ** 2 of a signal at 16 kHz"
+        )
+    if rest is not None and (rest.shape != heard.shape or rest.dtype.kind == "c"):
+        raise ValueError(f"rest must be powers, {heard.shape}, but got {rest.dtype} {rest.shape}")
+    xp = jnp if is_traced((weights, heard, rest)) else np
+    own = to_bands(xp.asarray(heard))
+    other = xp.zeros_like(own) if rest is None else to_bands(xp.asarray(rest))
+    gains, presence = band_masks(weights, own, other)
+    speech, dry, stray = gains[:, BAND_OF_BIN]
+    return Masks(speech, dry, presence, stray)
+
+
+def band_masks(
+    weights: Weights, heard: Float[Any, "bands frames"], rest: Float[Any, "bands frames"]
+) -> tuple[Float[Any, "masks bands frames"], Float[Any, " frames"]]:
+    """`speech_masks` in the network's own bands."""
+    xp, n_frames = namespace(heard, rest), heard.shape[1]
+    powers = xp.stack([heard.T, rest.T], 1)
+    powers = (powers / peak(powers)).astype(np.float32)
+    # Mirrored frames fill the last chunk: silence would change its statistics.
+    n_chunks = max(1, -(-(n_frames - OVERLAP) // STRIDE))
+    frames = np.arange(n_frames, dtype=np.int32)
+    frames = np.pad(frames, (0, n_chunks * STRIDE + OVERLAP - n_frames), "symmetric")
+    chunks = np.lib.stride_tricks.sliding_window_view(frames, CHUNK)[::STRIDE]
+    if xp is np:
+        on_device = partial(_chunk_masks, jax.device_put(weights))
+        outputs = np.stack([on_device(powers[chunk]) for chunk in chunks])
+    else:
+        outputs = jax.lax.map(partial(_chunk_masks, weights), powers[chunks])
+    joined = _cross_faded(outputs)[:n_frames].T
+    return joined[:-1].reshape(N_MASKS, N_BANDS, n_frames), joined[-1]
+
+
+@program()
+def _chunk_masks(
+    weights: Weights, powers: Float[Array, "frames 2 bands"]
+) -> Float[Array, "frames outputs"]:
+    masks, presence = logits(weights, powers[:, 0], powers[:, 1])
+    outputs = jax.nn.sigmoid(jnp.concatenate([*masks, presence[:, None]], 1))
+    return outputs * (powers[:, 0].max(1, keepdims=True) > 0)
+
+
+def _cross_faded(chunks: Float[Any, "chunks frames outputs"]) -> Float[Any, "all outputs"]:
+    xp = namespace(chunks)
+    fade = np.sin(np.linspace(0, np.pi / 2, OVERLAP, dtype=np.float32))[None, :, None] ** 2
+    heads, tails = chunks[:, :OVERLAP], chunks[:, STRIDE:]
+    before = xp.concatenate([heads[:1], tails[:-1]])
+    strides = xp.concatenate([before + fade * (heads - before), chunks[:, OVERLAP:STRIDE]], 1)
+    return xp.concatenate([strides.reshape(-1, chunks.shape[-1]), tails[-1]])
