@@ -6,6 +6,7 @@ import pytest
 import soundfile
 
 from jaxbss.files.demo import demo_recording
+from jaxbss.linalg.programs import launch_with
 
 # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
 if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ:
@@ -37,6 +38,13 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True)
+def _no_launcher():
+    """A command that ran in this process must not launch the next test's programs."""
+    yield
+    launch_with(None)
 
 
 @pytest.fixture(scope="module", autouse=True)

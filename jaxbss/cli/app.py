@@ -2,7 +2,6 @@
 
 import glob
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -62,9 +61,7 @@ def run(arguments: Sequence[str]) -> int:
     command = typer.main.get_command(app)
     words = expand_wildcards(arguments) if NO_SHELL_EXPANDS else list(arguments)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-            status = command.main(words or ["--help"], "jaxbss", standalone_mode=False)
+        status = command.main(words or ["--help"], "jaxbss", standalone_mode=False)
     except Exception as error:
         # The class of usage errors has moved between Typer's versions; this method has not.
         if hasattr(error, "format_message"):

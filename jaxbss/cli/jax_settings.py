@@ -1,27 +1,45 @@
-"""Global JAX settings of the command, chiefly a cache that keeps compiled programs between runs."""
+"""Global JAX settings of the command, chiefly where it keeps compiled programs between runs."""
 
 import os
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+from jaxbss.cli.programs import ProgramStore
+from jaxbss.linalg.programs import launch_with
 
 
 def configure_jax() -> None:
     """Set defaults in the environment, which JAX reads on import. The user's own settings win."""
-    # XLA logs pages of harmless notes when it loads a cached program.
+    # XLA logs pages of harmless notes when it loads a stored program.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Otherwise the first worker would take most of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES", "-1")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    # Without a home or a writable folder, programs are simply compiled on each run.
+    # The store takes the place of JAX's cache, whose entries cannot be stored a second time.
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "1e9"
+    # The work is spread over threads already, and BLAS's own would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    launch_with(_store(_cache_folder()))
+
+
+_store = cache(ProgramStore)
+
+
+def _cache_folder() -> Path | None:
+    """None if the user wants no cache, or if there is no home or no safe folder."""
+    enabled = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower()
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if enabled in ("0", "false", "f", "no", "n", "off") or "://" in (chosen or ""):
+        return None
     with suppress(OSError, RuntimeError):
-        folder = _user_cache() / "jaxbss"
+        folder = (Path(chosen) if chosen else _user_cache()) / "jaxbss"
         # Private, since whoever can write here can run code as this user.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        status = folder.stat()
+        if sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o22):
+            return folder
+    return None
 
 
 def _user_cache() -> Path:

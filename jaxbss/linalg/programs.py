@@ -1,11 +1,12 @@
-"""The few large programs, which the command keeps on disk between runs."""
+"""The few large programs, which the command keeps on disk between runs.
+
+JAX is imported late, so that the command can set its launcher and still answer `--help` at once.
+"""
 
 import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
-
-import jax
 
 T = TypeVar("T")
 # Takes a function, its array arguments and its static ones, and returns the function's result.
@@ -24,6 +25,8 @@ def program(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these static arguments, unless a launcher has been set."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        import jax
+
         jitted = jax.jit(function, static_argnames=static)
 
         @wraps(function)
@@ -40,4 +43,6 @@ def program(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 
 def is_traced(tree: Any) -> bool:
+    import jax
+
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int32
 
 from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.programs import program
 from jaxbss.metrics.grid import Grid
 from jaxbss.metrics.projection import fit_filters, inner
 from jaxbss.metrics.signals import at_unit_peak, checked_mixture, checked_pair, decibels
@@ -87,12 +88,12 @@ def bss_eval_improvement(
     return _improvements(references, estimates, checked_mixture(mixture, references))
 
 
-@jax.jit
+@program()
 def _scores(references: Array, estimates: Array) -> BssScores:
     return _in_best_order(_score_all_pairs(references, estimates))
 
 
-@jax.jit
+@program()
 def _improvements(references: Array, estimates: Array, mixture: Array) -> BssScores:
     pairs = _score_all_pairs(references, jnp.concatenate([estimates, mixture]))
     *after, order = _in_best_order(pairs[..., :-1])

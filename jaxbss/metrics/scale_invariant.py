@@ -1,11 +1,11 @@
 """Scale-invariant SDR (Le Roux, Wisdom, Erdogan and Hershey, 2019)."""
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.programs import program
 from jaxbss.metrics.signals import at_unit_peak, checked_mixture, checked_pair, decibels
 
 
@@ -55,7 +55,7 @@ def si_sdr_improvement(
     return si_sdr(references, estimates) - before[:, 0]
 
 
-@jax.jit
+@program()
 def _score_all_pairs(references: Array, estimates: Array) -> Float[Array, "sources estimates"]:
     references, estimates = at_unit_peak(references)[:, None], at_unit_peak(estimates)[None]
     gain = (references * estimates).sum(axis=-1) / (references**2).sum(axis=-1)

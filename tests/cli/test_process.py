@@ -9,6 +9,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 
@@ -32,16 +33,16 @@ def test_one_file_imports_only_what_it_needs(spawn_separate, record):
     assert not imported & {"av", "dask", "distributed", "matplotlib", "rich", "scipy"}
 
 
-def test_a_second_file_of_similar_length_compiles_nothing(spawn_separate, record, talk):
+def test_the_default_compiles_one_program_for_all_lengths_and_rates(spawn, record, mixture):
     def compilations(name):
-        process = spawn_separate(name, JAX_LOGGING_LEVEL="DEBUG")
+        process = spawn("-m", "jaxbss", "separate", name, JAX_LOG_COMPILES="1")
         _, log = process.communicate()
         assert process.returncode == 0
-        return log.lower().count("cache hit"), log.lower().count("cache miss")
+        return log.count("Finished XLA compilation"), log.count("Finished tracing")
 
-    n_programs = sum(compilations(record("first.wav")))
-    assert n_programs > 0
-    assert compilations(record("second.wav", talk[::-1, :-300])) == (n_programs, 0)
+    assert compilations(record("first.wav", mixture))[0] == 1
+    longer = np.concatenate([mixture, mixture[::-1, ::-1]], 1).repeat(3, 1)
+    assert compilations(record("second.wav", longer, 48_000)) == (0, 0)
     assert Path(os.environ["XDG_CACHE_HOME"], "jaxbss").stat().st_mode & 0o777 == 0o700
 
 

@@ -1,0 +1,110 @@
+"""Compiled programs, kept on disk between runs and a few at a time in memory.
+
+JAX's own cache is keyed on the traced program, so every run would still have to trace it. Nor
+does it replace a damaged entry. Here the key is the source code and the arguments' shapes.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import re
+import threading
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+MOST_BYTES = 256 * 2**20
+MOST_IN_MEMORY = 6  # each holds up to 2,000 memory mappings, of the 65,530 that Linux allows
+
+
+class ProgramStore:
+    """A `Launcher`. With no folder, or one that cannot be used, it compiles on each run."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self._loaded: dict[str, Any] = {}  # the last used comes last
+        self._lock = threading.Lock()
+
+    def __call__(self, function: Callable, given: dict[str, Any], fixed: dict[str, Any]) -> Any:
+        import jax
+
+        leaves, tree = jax.tree.flatten(given)
+        types = [str(jax.typeof(leaf)) for leaf in leaves]
+        call = (function.__module__, function.__name__, tree, types, fixed)
+        text = re.sub(" at 0x[0-9a-fA-F]+", "", repr((call, jax.config.jax_enable_x64, _setting())))
+        name = hashlib.sha256(text.encode()).hexdigest()[:32] + ".program"
+
+        def stored(*leaves: Any) -> Any:
+            return function(**tree.unflatten(leaves), **fixed)
+
+        with self._lock:
+            if (compiled := self._loaded.pop(name, None)) is None:
+                if len(self._loaded) >= MOST_IN_MEMORY:
+                    del self._loaded[next(iter(self._loaded))]
+                    jax.clear_caches()
+                if (compiled := self._read(name)) is None:
+                    compiled = jax.jit(stored).lower(*leaves).compile()
+                    self._write(name, compiled)
+            self._loaded[name] = compiled
+        return compiled(*leaves)
+
+    def _read(self, name: str) -> Any:
+        """None for an entry that is absent or damaged, or that this JAX cannot load."""
+        import jax
+
+        if self.folder is None:
+            return None
+        with suppress(Exception):
+            from jax.experimental.serialize_executable import deserialize_and_load
+
+            # zlib's checksum stands between a damaged file and the machine code in it.
+            parts = pickle.loads(zlib.decompress((self.folder / name).read_bytes()))
+            with suppress(OSError):
+                os.utime(self.folder / name)
+            return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+        return None
+
+    def _write(self, name: str, compiled: Any) -> None:
+        if self.folder is None:
+            return
+        draft = self.folder / f"{name}.{os.getpid()}.draft"
+        with suppress(Exception):
+            from jax.experimental.serialize_executable import serialize
+
+            draft.write_bytes(zlib.compress(pickle.dumps(serialize(compiled)), 1))
+            draft.replace(self.folder / name)
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
+            trim(self.folder, MOST_BYTES)
+
+
+def trim(folder: Path, most_bytes: int) -> None:
+    """Delete the entries that have gone unused longest, those of earlier releases too."""
+    endings = (".program", ".draft", "-cache")
+    entries = [(path.stat(), path) for path in folder.iterdir() if path.name.endswith(endings)]
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        most_bytes -= status.st_size
+        if most_bytes < 0:
+            path.unlink(missing_ok=True)
+
+
+@cache
+def _setting() -> tuple[Any, ...]:
+    """All else that a program depends on. Machines of several kinds may share a home."""
+    import jax
+    import jaxlib
+
+    code = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        code.update(path.read_bytes())
+    processor = platform.node()
+    with suppress(OSError, IndexError):
+        processor = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[0]
+    flags = [item for item in os.environ.items() if re.match("(JAX|XLA)_(?!.*CACHE)", item[0])]
+    device = jax.local_devices()[0]
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    return code.hexdigest(), versions, device.device_kind, processor, sorted(flags)
