@@ -47,8 +47,9 @@ class ProgramStore:
                     del self._loaded[next(iter(self._loaded))]
                     jax.clear_caches()
                 if (compiled := self._read(name)) is None:
-                    compiled = jax.jit(stored).lower(*leaves).compile()
-                    self._write(name, compiled)
+                    lowered = jax.jit(stored).lower(*leaves)
+                    compiled = lowered.compile()
+                    self._write(name, compiled, "lapack" in lowered.as_text())
             self._loaded[name] = compiled
         return compiled(*leaves)
 
@@ -62,20 +63,22 @@ class ProgramStore:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             # zlib's checksum stands between a damaged file and the machine code in it.
-            parts = pickle.loads(zlib.decompress((self.folder / name).read_bytes()))
+            parts, lapack = pickle.loads(zlib.decompress((self.folder / name).read_bytes()))
+            if lapack:  # JAX links it only when it lowers a call to it
+                jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
             with suppress(OSError):
                 os.utime(self.folder / name)
             return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
         return None
 
-    def _write(self, name: str, compiled: Any) -> None:
+    def _write(self, name: str, compiled: Any, lapack: bool) -> None:
         if self.folder is None:
             return
         draft = self.folder / f"{name}.{os.getpid()}.draft"
         with suppress(Exception):
             from jax.experimental.serialize_executable import serialize
 
-            draft.write_bytes(zlib.compress(pickle.dumps(serialize(compiled)), 1))
+            draft.write_bytes(zlib.compress(pickle.dumps((serialize(compiled), lapack)), 1))
             draft.replace(self.folder / name)
         with suppress(OSError):
             draft.unlink(missing_ok=True)

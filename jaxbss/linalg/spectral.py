@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbss.linalg import jacobi
 from jaxbss.linalg.hermitian import Matrices, Packed, cholesky, pack, trace, unpack
 from jaxbss.linalg.numerics import abs2, epsilon, once, tiny
 from jaxbss.linalg.small import adjoint, matmul, scaled
@@ -17,12 +18,7 @@ def congruence(outside: Matrices, inside: Packed) -> Packed:
 @jax.custom_jvp
 def eigh(a: Packed) -> tuple[Float[Array, "*batch m long"], Matrices]:
     """Eigenvalues of semidefinite matrices, largest first, and eigenvectors as columns."""
-    return _eigh_2x2(a) if a.shape[-2] == 2 else _eigh_lapack(a)
-
-
-def _eigh_lapack(a: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(jnp.moveaxis(unpack(a), -1, -3), symmetrize_input=False)
-    return jnp.moveaxis(values[..., ::-1], -2, -1), jnp.moveaxis(vectors[..., ::-1], -3, -1)
+    return _eigh_2x2(a) if a.shape[-2] == 2 else jacobi.eigh(a)
 
 
 def _eigh_2x2(a: Array) -> tuple[Array, Array]:

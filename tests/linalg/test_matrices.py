@@ -51,11 +51,14 @@ def test_cholesky(size):
     assert_close(np.moveaxis(inverse_adjoint, -1, 0), np.linalg.inv(expected).conj().mT, 1e-12)
 
 
-def test_the_closed_form_eigenvectors_equal_lapacks():
-    a = packed(positive(2))
-    (values, vectors), expected = jax.jit(spectral.eigh)(a), jax.jit(spectral._eigh_lapack)(a)
-    assert_close(values, expected[0], 1e-12)
-    assert_close(abs((vectors * expected[1].conj()).sum(0)), np.ones((2, 7)), 1e-12)
+@pytest.mark.parametrize("size", [2, 3, 8])
+def test_eigenvectors_equal_lapacks_without_calling_it(size):
+    a, eigh = positive(size), jax.jit(spectral.eigh)
+    (values, vectors), expected = eigh(packed(a)), np.linalg.eigh(a)
+    assert_close(values, expected[0].T[::-1], 1e-12)
+    overlaps = np.einsum("ikf,fik->kf", vectors, expected[1][..., ::-1].conj())
+    assert_close(abs(overlaps), np.ones((size, 7)), 1e-12)
+    assert "lapack" not in eigh.lower(packed(a)).as_text()
 
 
 @pytest.mark.parametrize("size", [2, 3])
