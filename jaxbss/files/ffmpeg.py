@@ -22,6 +22,9 @@ MAX_TRACKS = 64
 MAX_RUNS = 100
 # Formats that state their length to the sample. For others FFmpeg may only estimate it.
 EXACT_LENGTHS = ("flac", "wv", "tta", "ape", "tak")
+# Formats that may end in a long index. In others, bytes that gave no audio are suspect.
+INDEXED = ("mov,mp4,m4a,3gp,3g2,mj2", "matroska,webm", "avi", "caf", "ogg", "mxf")
+MAX_TRAILER = 2**15
 
 
 class Track:
@@ -84,19 +87,19 @@ def decode(path: Path, spool_of: Callable[[int], Spool]) -> Decoded:
             ) from None
         with container:
             try:
-                return _decode(container, spool_of)
+                return _decode(container, spool_of, path.stat().st_size)
             except av.FFmpegError as error:
                 raise Fault(f"its audio cannot be decoded ({error.strerror}). {RECOVER}") from None
 
 
-def _decode(container: Any, spool_of: Callable[[int], Spool]) -> Decoded:
+def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> Decoded:
     streams = container.streams.audio
     if not 0 < len(streams) <= MAX_TRACKS:
         raise Fault(
             f"it has {len(streams) or 'no'} audio tracks. Give a file with 1 to {MAX_TRACKS}."
         )
     tracks = [Track(s, spool_of(n)) for n, s in enumerate(streams) if s.codec_context is not None]
-    notes = _feed(container, tracks)
+    notes = _feed(container, tracks, n_bytes)
     heard = {track: runs for track in tracks if (runs := track.spool.take())}
     if not heard:
         raise Fault(
@@ -122,17 +125,23 @@ def _decode(container: Any, spool_of: Callable[[int], Spool]) -> Decoded:
     )
 
 
-def _feed(container: Any, tracks: list[Track]) -> list[Note]:
+def _feed(container: Any, tracks: list[Track], n_bytes: int) -> list[Note]:
     by_index, notes = {track.stream.index: track for track in tracks}, []
+    reached = 0
     try:
         for packet in container.demux([track.stream for track in tracks]) if tracks else ():
             if packet.size:
                 by_index[packet.stream.index].feed(packet)
+                reached = max(reached, n_bytes if packet.pos is None else packet.pos + packet.size)
     except IndexError:  # PyAV, at the end of a file in which a stream began late
         notes.append(Note("unread", "a stream that begins late in the file was left out."))
     except (av.FFmpegError, OSError) as error:
         message = f"the file is cut short or damaged ({error.strerror}), and the rest was left out."
         notes.append(Note("damaged", message))
+    may_end_otherwise = len(container.streams) > len(tracks) or container.format.name in INDEXED
+    if not notes and not may_end_otherwise and n_bytes - reached > MAX_TRAILER + n_bytes / 50:
+        message = f"its last {n_bytes - reached:,} bytes gave no audio, and were left out."
+        notes.append(Note("unread", message))
     for track in tracks:
         track.feed(None)
     return notes

@@ -44,7 +44,7 @@ def _frames_follow(content: Content, position: int) -> bool:
 
 
 def _next_file(content: Content, position: int, limit: int) -> int:
-    for start in tags.STARTS:
+    for start in (*tags.STARTS, tags.ID3_START):
         limit = content.find(start, position, limit)
     return next_frames(content, position, limit)
 
@@ -58,7 +58,7 @@ def _part_at(content: Content, start: int) -> Part | None:
         (tags.OGG_START, _ogg_part),
         (tags.MATROSKA_START, _matroska_part),
         (tags.MP4_START, _mp4_part),
-        (tags.ASF_OR_TTA_START, _asf_or_tta_part),
+        (tags.SIGNED_START, _signed_part),
     ):
         if pattern.match(head):
             return read(content, start)
@@ -69,18 +69,27 @@ def _part_at(content: Content, start: int) -> Part | None:
     return mpeg_part(content, start) if starts_mpeg(content, start) else None
 
 
-def _asf_or_tta_part(content: Content, start: int) -> Part:
-    return Part(start, content.find(tags.ASF_OR_TTA_START, start + 1, content.size), "ffmpeg")
+def _signed_part(content: Content, start: int) -> Part:
+    return Part(start, content.find(tags.SIGNED_START, start + 1, content.size), "ffmpeg")
 
 
 def _flac_part(content: Content, start: int) -> Part:
     stop = content.find(tags.FLAC_START, start + 1, content.size)
     stop = max(tags.before_tags(content, stop), start + 1)
     if not _flac_ends_as_stated(content, start, stop):
-        stop = max(tags.before_tags(content, _next_file(content, start + 1, stop)), start + 1)
+        stop = _next_file(content, _flac_first_frame(content, start), stop)
+        stop = max(tags.before_tags(content, stop), start + 1)
     tag = re.search(rb"(?i)TIME_REFERENCE=(\d{1,18})", content.at(start, 2**16))
     container = "flac" if _flac_ends_as_stated(content, start, stop) else "ffmpeg"
     return Part(start, stop, container, time_reference=int(tag[1]) if tag else None)
+
+
+def _flac_first_frame(content: Content, start: int) -> int:
+    """The metadata before it may quote another file's header."""
+    position, is_last = start + 4, 0
+    while not is_last and (block := content.at(position, 4)):
+        position, is_last = position + 4 + int.from_bytes(block[1:]), block[0] >> 7
+    return position
 
 
 def _flac_ends_as_stated(content: Content, start: int, stop: int) -> bool:

@@ -13,7 +13,10 @@ CHUNKED_START = re.compile(
 )
 AU_START = re.compile(rb"\.snd\0")
 MP4_START = re.compile(rb"(?s)\0\0..ftyp")
-ASF_OR_TTA_START = re.compile(rb"0&\xb2u\x8ef\xcf\x11\xa6\xd9|TTA1\x01\0[\x01-\x10]\0")
+# ASF (which holds WMA), TTA and FLV: each ends where the next signature stands.
+SIGNED_START = re.compile(
+    rb"0&\xb2u\x8ef\xcf\x11\xa6\xd9|TTA1\x01\0[\x01-\x10]\0|FLV\x01[\4\5]\0\0\0\x09"
+)
 STARTS = (
     CHUNKED_START,
     AU_START,
@@ -21,7 +24,7 @@ STARTS = (
     OGG_START,
     MATROSKA_START,
     MP4_START,
-    ASF_OR_TTA_START,
+    SIGNED_START,
 )
 ID3_START = re.compile(rb"(?s)ID3[\2-\4]\0(.)([\0-\x7f]{4})")
 ID3V1_BYTES = 128

@@ -36,7 +36,7 @@ def encode(path, codec, *tracks, rates=None, starts=None, video=False, keep=None
         for stream in streams:
             if codec == "wmav2":
                 stream.bit_rate = 64_000
-            stream.format = "s16p" if codec == "wavpack" else stream.format
+            stream.format = {"wavpack": "s16p", "tta": "s16"}.get(codec, stream.format)
         if video:
             packets += picture.encode(frame) + picture.encode(None)
         for stream, x, start in zip(streams, tracks, starts or [0] * len(tracks), strict=True):

@@ -79,6 +79,12 @@ def test_a_file_cut_short_is_reported_as_such(tmp_path, mixture, suffix, codec):
         opened(path)
 
 
+def test_bytes_at_which_ffmpeg_stops_are_reported(tmp_path, mixture):
+    path = encode(tmp_path / "take.tta", "tta", mixture)
+    path.write_bytes(path.read_bytes() + np.random.default_rng(0).bytes(60_000))
+    np.testing.assert_equal(opened(path), (mixture, ["unread"]))
+
+
 def test_a_video_without_sound_is_refused(tmp_path):
     with pytest.raises(FileError, match="no audio tracks"):
         opened(encode(tmp_path / "take.mp4", None, video=True))

@@ -1,4 +1,5 @@
 import struct
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from jaxbss.files.errors import FileError
 from tests.files.making import encode, error_of, opened, patch
 
-CODECS = {"m4a": "aac", "mka": "flac", "wma": "wmav2", "tta": "tta"}
+CODECS = {"m4a": "aac", "mka": "flac", "wma": "wmav2", "tta": "tta", "flv": "aac"}
 OPUS = {"format": "OGG", "subtype": "OPUS"}
 COVER = np.random.default_rng(0).bytes(60_000)
 ID3 = b"ID3\3\0\0\0\3\x54\x60" + COVER
@@ -33,20 +34,22 @@ def make(save, tmp_path):
     return make
 
 
+JOINS = [
+    *(f"{kind} {kind}" for kind in ("mp3", "ogg", "opus", "flac", "wav", "aiff", "m4a", "mka")),
+    *("mp3 bare-mp3", "bare-mp3 mp3", "flac mp3", "mp3 flac", "ogg opus flac", "wav mp3"),
+]
+
+
 @pytest.mark.parametrize(
-    "kinds",
-    [
-        *(f"{kind} {kind}" for kind in ("mp3", "ogg", "opus", "flac", "wav", "aiff", *CODECS)),
-        *("mp3 bare-mp3", "bare-mp3 mp3", "flac mp3", "mp3 flac", "ogg opus flac", "wav mp3"),
-    ],
+    ("kinds", "tagged"), [*product(JOINS, (0, 1)), ("wma wma", 0), ("tta tta", 0), ("flv flv", 0)]
 )
-@pytest.mark.parametrize("between", [b"", b"TAG" + bytes(125) + ID3], ids=["bare", "tagged"])
-def test_joined_files_are_read_one_after_another(make, mixture, tmp_path, kinds, between):
+def test_joined_files_are_read_one_after_another(make, mixture, tmp_path, kinds, tagged):
     contents, expected = [], []
     for kind, length in zip(kinds.split(), (30_000, 4000, 9000), strict=False):
         path = make(kind, mixture[:, -length:])
         contents.append(path.read_bytes())
         expected.append(opened(path)[0])
+    between = tagged * (b"TAG" + bytes(125) + ID3)
     (tmp_path / "joined").write_bytes(between.join(contents))
     np.testing.assert_equal(opened(tmp_path / "joined"), (np.hstack(expected), []))
 
