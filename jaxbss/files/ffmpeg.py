@@ -79,7 +79,7 @@ def decode(path: Path, spool_of: Callable[[int], Spool]) -> Decoded:
     # would swallow a Ctrl-C, since FFmpeg calls them.
     with open(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb", 0) as file:
         try:
-            container = av.open(file, "r", options=OPTIONS, metadata_errors="replace")
+            container = av.open(file, "r", container_options=OPTIONS, metadata_errors="replace")
         except (av.FFmpegError, OSError):
             raise Fault(
                 "not a format that FFmpeg can read, or its header is damaged. A playlist is not "
