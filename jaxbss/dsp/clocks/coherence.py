@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, TINY, Spectra
+from jaxbss.dsp.clocks.spectra import FRAME, N_BINS, TINY, Spectra
 
 SHARED = 7.0  # `sharing` of unrelated channels stays below this
 CEILING = 5.0  # times chance: so that a few bins of hum cannot decide
 N_LAGS = 2048
+CLEAR = 25.0  # a height that chance seldom reaches
 
 
 def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
@@ -15,7 +16,7 @@ def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
 
     Chance is measured on frames from different times, between which steady tones cohere too.
     """
-    rows = np.ascontiguousarray(X.reshape(len(X), -1, len(HERTZ)).transpose(2, 0, 1))
+    rows = np.ascontiguousarray(X[..., :N_BINS].reshape(len(X), -1, N_BINS).transpose(2, 0, 1))
 
     def coherence(others: np.ndarray) -> np.ndarray:
         chance = abs(rows) ** 2 @ (abs(others) ** 2).swapaxes(1, 2)
@@ -24,17 +25,17 @@ def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
     excess = coherence(rows) - coherence(np.roll(rows, int(0.38 * rows.shape[-1]), -1))
     excess = (excess + excess.swapaxes(1, 2)) / 2
     # A distant microphone may share the low frequencies alone. Neighbouring bins are alike.
-    tops = (len(HERTZ) // 4, len(HERTZ))
+    tops = (N_BINS // 4, N_BINS)
     return np.max([excess[:top].sum(0) / np.sqrt(3 * top) for top in tops], axis=0)
 
 
 def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:
     """Seconds by which the second channel is late: midway between the talkers' own delays."""
-    fit = abs(np.fft.ifft(cross, N_LAGS)) ** 2
-    peaks, heights = _summits(fit), fit.max(1) / (fit.mean(1) + TINY)
+    fit = _fits(cross)
+    peaks, height = _summits(fit), heights(cross)
     (strongest,) = _summits((fit**2).sum(0, keepdims=True))
     # Sound crosses a table in this time. A peak further off is an echo, or chance.
-    clear = (heights > max(20, heights.max() / 8)) & (abs(peaks - strongest) < 0.015)
+    clear = (height > max(CLEAR, height.max() / 8)) & (abs(peaks - strongest) < 0.015)
     if clear.sum() < 3:
         return float(strongest)
     return float(np.quantile(peaks[clear], [0.1, 0.9], method="nearest").mean())
@@ -42,8 +43,18 @@ def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:
 
 def focus(cross: Complex[np.ndarray, "segments bins"]) -> float:
     """How far the strongest delay stands above the others. Echoes lower it."""
-    fit = (abs(np.fft.ifft(cross, N_LAGS)) ** 2).sum(0)
+    fit = _fits(cross).sum(0)
     return float(fit.max() / (fit.mean() + TINY))
+
+
+def heights(cross: Complex[np.ndarray, "segments bins"]) -> Float[np.ndarray, " segments"]:
+    """The `focus` of each segment alone."""
+    fit = _fits(cross)
+    return fit.max(1) / (fit.mean(1) + TINY)
+
+
+def _fits(cross: Complex[np.ndarray, "segments bins"]) -> Float[np.ndarray, "segments lags"]:
+    return abs(np.fft.ifft(cross[:, :N_BINS], N_LAGS)) ** 2
 
 
 def _summits(fit: Float[np.ndarray, "rows lags"]) -> Float[np.ndarray, " rows"]:

@@ -9,9 +9,9 @@ the clocks. So the direct sound is turned down, and pairs count by a high power 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.dsp.clocks.coherence import N_LAGS
-from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, TINY, TOP, Spectra
-from jaxbss.dsp.resampling import phasor
+from jaxbss.dsp.clocks.coherence import CLEAR, N_LAGS, heights
+from jaxbss.dsp.clocks.spectra import FRAME, N_BINS, TINY, Spectra, hertz
+from jaxbss.dsp.resampling import fast_length, phasor
 
 N_SHIFTS = 8192
 STEP = FRAME / N_SHIFTS  # seconds
@@ -24,7 +24,7 @@ RESPONSE = 0.05  # seconds on each side: beyond, a segment holds mostly chance
 
 def undrifted(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> Spectra:
     """The cross-spectra as they would be without `drift`, unchanged at time zero."""
-    return cross * phasor(drift * times[..., None] * HERTZ) if drift else cross
+    return cross * phasor(drift * times[..., None] * hertz(cross)) if drift else cross
 
 
 def find_drift(
@@ -54,20 +54,21 @@ def fit(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: floa
 
 def _responses(cross: Complex[np.ndarray, "segments bins"]) -> Complex[np.ndarray, "segments bins"]:
     """Of unit length, with the peaks cut down."""
-    response = np.fft.ifft(cross, N_LAGS)
-    response *= np.exp(-((np.fft.fftfreq(N_LAGS, 1 / FRAME) / RESPONSE) ** 2)).astype(np.float32)
+    n_lags = fast_length(2 * cross.shape[1])
+    response = np.fft.ifft(cross, n_lags)
+    response *= np.exp(-((np.fft.fftfreq(n_lags, 1 / FRAME) / RESPONSE) ** 2)).astype(np.float32)
     power = abs(response) ** 2
     response /= np.sqrt(power + PEAK_CEILING**2 * power.mean(1, keepdims=True) + TINY)
-    flat = np.fft.fft(response)[:, : len(HERTZ)]
+    flat = np.fft.fft(response)[:, : cross.shape[1]]
     return flat / (np.linalg.norm(flat, axis=1, keepdims=True) + TINY)
 
 
 def _polished(responses: np.ndarray, starts: np.ndarray, drift: float) -> float:
     """Climb from a point of the grid to the top, by least squares on the pairs' phases."""
-    gaps, turning = starts[:, None] - starts, (2 * np.pi * HERTZ).astype(np.float32)
-    limit = 0.1 / (TOP * np.ptp(starts))
+    gaps, turning = starts[:, None] - starts, (2 * np.pi * hertz(responses)).astype(np.float32)
+    limit = 0.1 / (hertz(responses)[-1] * np.ptp(starts))
     for _ in range(4):
-        aligned = responses * phasor(drift * starts[:, None] * HERTZ)
+        aligned = responses * phasor(drift * starts[:, None] * hertz(responses))
         value, slope, curve = (aligned * turning**n @ aligned.conj().T for n in range(3))
         weights = value.real.clip(0) ** (POWER - 1)
         step = (weights * gaps * slope.imag).sum() / (
@@ -79,13 +80,22 @@ def _polished(responses: np.ndarray, starts: np.ndarray, drift: float) -> float:
 
 def echoes_slide(cross: Spectra, times: Float[np.ndarray, "segments frames"], drift: float) -> bool:
     """Whether the echoes follow a drift. With a talker who walks, only the direct sound does."""
-    lags, edges = np.fft.fftfreq(N_LAGS, 1 / FRAME), np.hanning(len(HERTZ)) ** 0.25
+    lags, edges = np.fft.fftfreq(N_LAGS, 1 / FRAME), np.hanning(N_BINS) ** 0.25
     pairs = np.triu_indices(len(cross), min(2, len(cross) - 1))
 
     def likeness(drift: float) -> float:
-        response = np.fft.ifft(undrifted(cross, times, drift).sum(1) * edges, N_LAGS)
+        response = np.fft.ifft(undrifted(cross[..., :N_BINS], times, drift).sum(1) * edges, N_LAGS)
         response *= np.roll(abs(lags) > DIRECT, (abs(response) ** 2).sum(0).argmax())
-        echoes = _responses(np.fft.fft(response)[:, : len(HERTZ)])
+        echoes = _responses(np.fft.fft(response)[:, :N_BINS])
         return ((echoes @ echoes.conj().T).real[pairs].clip(0) ** POWER).mean() ** (1 / POWER)
 
     return bool(likeness(drift) > max(CHANCE, 1.3 * likeness(0)))
+
+
+def extent(cross: Spectra) -> float:
+    """Of the time with sound on both channels, the share with a clear delay or a known response."""
+    cross = cross[..., :N_BINS]
+    responses, sound = _responses(cross.sum(1)), abs(cross).mean((1, 2))
+    likeness = abs(responses @ responses.conj().T) - np.eye(len(cross))
+    shared = (likeness.max(1) > CHANCE) | (heights(cross.sum(1)) > CLEAR)
+    return float(np.average(shared, weights=sound**4 + TINY))

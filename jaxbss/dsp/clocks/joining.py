@@ -7,20 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, SURE, Match, match
-from jaxbss.dsp.clocks.onsets import onsets
+from jaxbss.dsp.clocks.matching import MIN_SEGMENTS
 from jaxbss.dsp.clocks.spectra import MIN_RATE, SEGMENT, Clock, duration
+from jaxbss.dsp.clocks.verdict import Device, find_clock
 from jaxbss.dsp.resampling import TILE, Resampled
 from jaxbss.planning.checks import require_finite
-from jaxbss.planning.limits import MAX_CHANNELS, MAX_DRIFT, MAX_OFFSET, MAX_SAMPLE_RATE
+from jaxbss.planning.limits import MAX_CHANNELS, MAX_SAMPLE_RATE
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import InMemory, Source, as_float
 
 MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
-# Seconds that sound may take from one microphone of a recorder to another.
-ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
-SLIGHT_DRIFT = 0.5e-6  # talkers who shift in their seats can mimic this much
-WORTH_TELLING = 0.05  # seconds left out or filled in
 
 
 class Synchronized(NamedTuple):
@@ -98,20 +94,24 @@ class Joined:
         first = devices[0]
         self.sample_rate, self.n_samples = first.sample_rate, first.n_samples
         self.n_channels = sum(device.n_channels for device in devices)
-        clocks = _find_clocks(devices, names)
-        self.offsets = np.array([0.0 - clock.lag / (1 + clock.drift) for clock in clocks])
-        self.drifts = np.array([1e6 * clock.drift for clock in clocks])
-        self.parts, notes, channel = [], [], 0
-        for device, name, clock in zip(devices, names, clocks, strict=True):
-            ratio = device.sample_rate / first.sample_rate * (1 + clock.drift)
-            offset = clock.lag * device.sample_rate
-            offset = round(offset) if ratio == 1 else offset
-            self.parts.append(Resampled(device, ratio, offset, self.n_samples, self.sample_rate))
-            if channel:
-                channels = tuple(range(channel, channel + device.n_channels))
-                notes += _notes(first, device, clock, names[0], name, channels)
+        reference, clocks, notes = Device.of(first, names[0]), [Clock()], []
+        channel = first.n_channels
+        for device, name in zip(devices[1:], names[1:], strict=True):
+            clock, found = find_clock(reference, Device.of(device, name))
+            rows = tuple(range(channel, channel + device.n_channels))
+            clocks.append(clock)
+            notes += [note._replace(channels=rows) for note in found]
             channel += device.n_channels
         self.notes = tuple(notes)
+        self.offsets = np.array([0.0 - clock.lag / (1 + clock.drift) for clock in clocks])
+        self.drifts = np.array([1e6 * clock.drift for clock in clocks])
+        self.parts = list(map(self._on_first_clock, devices, clocks))
+
+    def _on_first_clock(self, device: Source, clock: Clock) -> Resampled:
+        ratio = device.sample_rate / self.sample_rate * (1 + clock.drift)
+        offset = clock.lag * device.sample_rate
+        offset = round(offset) if ratio == 1 else offset
+        return Resampled(device, ratio, offset, self.n_samples, self.sample_rate)
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
         return np.vstack([part.read(start, stop) for part in self.parts])
@@ -150,63 +150,3 @@ def _require_devices(devices: Sequence[Source], names: Sequence[str]) -> None:
             )
         if not device.n_channels or duration(device) < MIN_SECONDS:
             raise ValueError(f"{name} is too short: synchronising needs {MIN_SECONDS} s or more")
-
-
-def _find_clocks(devices: Sequence[Source], names: Sequence[str]) -> list[Clock]:
-    first, clocks = devices[0], [Clock()]
-    first_onsets = _checked_onsets(first, names[0])
-    for device, name in zip(devices[1:], names[1:], strict=True):
-        found = match(first, device, first_onsets, _checked_onsets(device, name))
-        if found is None:
-            raise ValueError(
-                f"{name} and {names[0]} do not seem to be recordings of one event: they share no "
-                f"sound. They must overlap by some seconds, start within {MAX_OFFSET / 60:g} "
-                f"minutes, and have clocks within {1e6 * MAX_DRIFT:g} ppm of the rates given."
-            )
-        clocks.append(_simplest(found, abs(duration(device) - duration(first)) < 1e-3))
-    return clocks
-
-
-def _simplest(found: Match, same_length: bool) -> Clock:
-    """Without what one clock would explain. Tracks of equal length are likely to have one."""
-    needed = 1.1 if same_length else 1.02
-    needed = needed if abs(found.clock.drift) > SLIGHT_DRIFT else SURE
-    if found.evidence > needed and not (same_length and found.movement):
-        return found.clock
-    reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
-    return Clock(found.lag if abs(found.lag) > reach else 0.0)
-
-
-def _checked_onsets(device: Source, name: str) -> np.ndarray:
-    try:
-        found = onsets(device)
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    if not found.any():
-        raise ValueError(f"{name} is silent, so it cannot be synchronised: leave it out")
-    return found
-
-
-def _notes(
-    first: Source, device: Source, clock: Clock, first_name: str, name: str, rows: tuple[int, ...]
-) -> list[Note]:
-    start = -clock.lag / (1 + clock.drift)
-    end = start + duration(device) / (1 + clock.drift) - duration(first)
-    when = f"{abs(start):.3f} s {'after' if start > 0 else 'before'}" if start else "with"
-    pace = f"{1e6 * abs(clock.drift):.1f} ppm {'fast' if clock.drift > 0 else 'slow'}"
-    message = f"{name} started {when} {first_name}, and its clock "
-    message += f"runs {pace}" if clock.drift else "shows no drift"
-    if device.sample_rate != first.sample_rate:
-        message += f"; it was resampled from {device.sample_rate:g} to {first.sample_rate:g} Hz"
-    notes = [Note("synchronized", message, rows)]
-    before, after, missing = max(0, -start), max(0, end), max(0, start) + max(0, -end)
-    if before + after > WORTH_TELLING:
-        message = (
-            f"{before + after:.2f} s of {name} lie outside the span of {first_name} and are left "
-            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span"
-        )
-        notes.append(Note("outside-span", message, rows))
-    if missing > WORTH_TELLING:
-        message = f"{name} was not recording for {missing:.2f} s of the span, and is silent there"
-        notes.append(Note("not-recording", message, rows))
-    return notes

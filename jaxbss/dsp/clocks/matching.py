@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbss.dsp.clocks.coherence import SHARED, delay, focus, sharing
-from jaxbss.dsp.clocks.drift import echoes_slide, find_drift, fit, undrifted
+from jaxbss.dsp.clocks.drift import echoes_slide, extent, find_drift, fit, undrifted
 from jaxbss.dsp.clocks.onsets import SEARCHED_DRIFT, TICK, Onsets, guesses, telling_segments
-from jaxbss.dsp.clocks.spectra import FRAME, HERTZ, Clock, Spectra, frame_times, phases
+from jaxbss.dsp.clocks.spectra import FINE_TOP, FRAME, Clock, Spectra, frame_times, hertz, phases
 from jaxbss.dsp.resampling import phasor
 from jaxbss.planning.sources import Source
 
 MIN_SEGMENTS = 2
 MAX_SEGMENTS = 64
-MAX_VALUES = 1200  # segments times channels, to bound the memory
+MAX_VALUES = 768  # segments times channels, to bound the memory
 BLURRING_DRIFT = 10e-6  # it smears each segment, so the search is repeated without it
 HARMFUL_DRIFT = 4e-6
 SURE = 1.5  # the `evidence` for a warning: talkers who sit stay under 1.1
@@ -26,6 +26,7 @@ class Match(NamedTuple):
     lag: float  # in the middle of the stretch that was compared
     coherence: float
     sharing: float
+    extent: float
     focus: float
     movement: bool  # a talker's would explain the drift as well
     evidence: float  # how many times better the drift fits than none
@@ -41,6 +42,7 @@ def match(
     first_onsets: Onsets,
     other_onsets: Onsets,
     n_segments: int = MAX_SEGMENTS,
+    top: float = FINE_TOP,
 ) -> Match | None:
     """The clock of `other`, or None if the two share no sound."""
     n_segments = min(n_segments, MAX_VALUES // (first.n_channels + other.n_channels))
@@ -50,7 +52,7 @@ def match(
         if len(starts) < MIN_SEGMENTS:
             continue
         times = frame_times(starts)
-        a, b = _closest_channels(phases(first, times), phases(other, guess.at(times)))
+        a, b = _closest_channels(phases(first, times, top), phases(other, guess.at(times), top))
         found = compare(a, b, times, guess)
         if found.sharing > SHARED and (not best or found.coherence > BETTER_GUESS * best.coherence):
             best = found
@@ -64,7 +66,7 @@ def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
     reach = min(SEARCHED_DRIFT + abs(guess.drift), 4 * TICK / np.ptp(times))
     cross = b * a.conj()
     late = delay(cross.sum(1))
-    cross *= phasor(late * HERTZ)
+    cross *= phasor(late * hertz(cross))
     drift = find_drift(cross, times, reach)
     if abs(drift) > BLURRING_DRIFT:
         drift = find_drift(cross, times, reach / 4, drift)
@@ -79,7 +81,14 @@ def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
     coherence = float((abs(cross.mean(1)) ** 2).mean())
     shared = float(sharing(np.stack([a, undrifted(b, times, drift)]))[0, 1])
     return Match(
-        clock, clock.lag + clock.drift * middle, coherence, shared, sharp, movement, evidence
+        clock,
+        clock.lag + clock.drift * middle,
+        coherence,
+        shared,
+        extent(cross),
+        sharp,
+        movement,
+        evidence,
     )
 
 

@@ -11,10 +11,11 @@ from jaxbss.planning.sources import Source, read_padded
 
 MIN_RATE = 2000  # hertz
 TOP = 4000  # hertz: the band that is compared ends here
+FINE_TOP = 7000  # and here for an exact drift
 FRAME = 0.24  # seconds: a whole number of samples at every usual rate
 FRAMES_PER_SEGMENT = 8
 SEGMENT = FRAMES_PER_SEGMENT * FRAME / 2  # seconds from one segment to the next
-HERTZ = np.arange(round(TOP * FRAME)) / FRAME
+N_BINS = round(TOP * FRAME)
 FLOOR = 1e-8  # of the mean power: what lies below is leakage and rounding
 TINY = 1e-30
 
@@ -31,12 +32,16 @@ class Clock(NamedTuple):
         return t + self.lag + self.drift * t
 
 
+def hertz(X: np.ndarray) -> Float[np.ndarray, " bins"]:
+    return np.arange(X.shape[-1]) / FRAME
+
+
 def duration(source: Source) -> float:
     return source.n_samples / source.sample_rate
 
 
 def spectra_at(
-    source: Source, times: Float[np.ndarray, " frames"], frame: float
+    source: Source, times: Float[np.ndarray, " frames"], frame: float, top: float = TOP
 ) -> Complex[np.ndarray, "channels frames bins"]:
     """Frames of `frame` seconds that start at the samples nearest to the rising `times`."""
     length = round(frame * source.sample_rate)
@@ -46,8 +51,8 @@ def spectra_at(
     frames = np.lib.stride_tricks.sliding_window_view(x, length, axis=1)[:, starts - starts[0]]
     frames -= frames.mean(-1, keepdims=True)
     frames *= np.hanning(length).astype(np.float32)
-    found = np.fft.rfft(frames, norm="forward")[..., : round(TOP * frame)]
-    X = np.zeros((*found.shape[:-1], round(TOP * frame)), np.complex64)
+    found = np.fft.rfft(frames, norm="forward")[..., : round(top * frame)]
+    X = np.zeros((*found.shape[:-1], round(top * frame)), np.complex64)
     X[..., : found.shape[-1]] = found
     return X
 
@@ -56,12 +61,14 @@ def frame_times(starts: Float[np.ndarray, " segments"]) -> Float[np.ndarray, "se
     return starts[:, None] + np.arange(FRAMES_PER_SEGMENT) * (FRAME / 2)
 
 
-def phases(source: Source, times: Float[np.ndarray, "segments frames"]) -> Spectra:
+def phases(
+    source: Source, times: Float[np.ndarray, "segments frames"], top: float = TOP
+) -> Spectra:
     """Spectra at exactly `times`, whose size is near 1 where there is sound and less in pauses."""
-    X = np.stack([spectra_at(source, row, FRAME) for row in times], axis=1)
+    X = np.stack([spectra_at(source, row, FRAME, top) for row in times], axis=1)
     early = times - np.rint(times * source.sample_rate) / source.sample_rate
     if abs(early).max() > 1e-9:
-        X *= phasor(early[..., None] * HERTZ)
+        X *= phasor(early[..., None] * hertz(X))
     size = abs(X)
     level = size.max((1, 2, 3), keepdims=True) + TINY
     power = (size / level) ** 2

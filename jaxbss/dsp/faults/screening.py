@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxbss.dsp.clocks.coherence import SHARED, sharing
 from jaxbss.dsp.clocks.matching import BETTER_GUESS, Match, compare, match
 from jaxbss.dsp.clocks.onsets import onsets
-from jaxbss.dsp.clocks.spectra import Clock, phases
+from jaxbss.dsp.clocks.spectra import TOP, Clock, phases
 from jaxbss.dsp.faults.liveliness import is_lively
 from jaxbss.dsp.faults.stretch import MAX_SEGMENTS, busiest_stretch, can_be_examined
 from jaxbss.planning.channels import ChannelReport, inspect_covariance
@@ -59,7 +59,9 @@ def _examine(source: Source) -> tuple[list[int], dict[int, Match | None]]:
     onsets_of = cache(lambda row: onsets(channels[row], HORIZON))
 
     def search(row: int) -> Match | None:
-        return match(channels[hub], channels[row], onsets_of(hub), onsets_of(row), MAX_SEGMENTS)
+        return match(
+            channels[hub], channels[row], onsets_of(hub), onsets_of(row), MAX_SEGMENTS, TOP
+        )
 
     noisy: list[int] = []
     matches: dict[int, Match | None] = {hub: None}

@@ -1,0 +1,87 @@
+"""The clock that a device is given, and what is said of it."""
+
+from typing import NamedTuple
+
+from jaxbss.dsp.clocks.matching import SURE, Match, match
+from jaxbss.dsp.clocks.onsets import Onsets, onsets
+from jaxbss.dsp.clocks.spectra import Clock, duration
+from jaxbss.planning.limits import MAX_DRIFT, MAX_OFFSET
+from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import Source
+
+# Seconds that sound may take from one microphone of a recorder to another.
+ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
+SLIGHT_DRIFT = 0.5e-6  # talkers who shift in their seats can mimic this much
+LEAST_EXTENT, FULL_EXTENT = 0.5, 0.85
+WORTH_TELLING = 0.05  # seconds left out or filled in
+
+
+class Device(NamedTuple):
+    source: Source
+    name: str
+    onsets: Onsets
+
+    @classmethod
+    def of(cls, source: Source, name: str) -> "Device":
+        try:
+            found = onsets(source)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        if not found.any():
+            raise ValueError(f"{name} is silent, so it cannot be synchronised: leave it out")
+        return cls(source, name, found)
+
+
+def find_clock(first: Device, other: Device) -> tuple[Clock, list[Note]]:
+    """Raise `ValueError` if the two did not record one event."""
+    found = match(first.source, other.source, first.onsets, other.onsets)
+    pair = f"{other.name} and {first.name}"
+    refusal = f"{pair} do not seem to be recordings of one event: they"
+    if found is None:
+        raise ValueError(
+            f"{refusal} share no sound. They must overlap by some seconds, start within "
+            f"{MAX_OFFSET / 60:g} minutes, and have clocks within {1e6 * MAX_DRIFT:g} ppm "
+            "of the rates given."
+        )
+    partly = (
+        f"match for only {found.extent:.0%} of the time. "
+        "If one was paused or edited, cut the recordings there and give each part alone."
+    )
+    if found.extent < LEAST_EXTENT:
+        raise ValueError(f"{refusal} {partly}")
+    clock = _simplest(found, abs(duration(other.source) - duration(first.source)) < 1e-3)
+    notes = _notes(first.source, other.source, clock, first.name, other.name)
+    return clock, notes + [Note("partial-match", f"{pair} {partly}")] * (found.extent < FULL_EXTENT)
+
+
+def _simplest(found: Match, same_length: bool) -> Clock:
+    """Without what one clock would explain. Tracks of equal length are likely to have one."""
+    needed = 1.1 if same_length else 1.02
+    needed = needed if abs(found.clock.drift) > SLIGHT_DRIFT else SURE
+    if found.evidence > needed and not (same_length and found.movement):
+        return found.clock
+    reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
+    return Clock(found.lag if abs(found.lag) > reach else 0.0)
+
+
+def _notes(first: Source, device: Source, clock: Clock, first_name: str, name: str) -> list[Note]:
+    start = -clock.lag / (1 + clock.drift)
+    end = start + duration(device) / (1 + clock.drift) - duration(first)
+    when = f"{abs(start):.3f} s {'after' if start > 0 else 'before'}" if start else "with"
+    pace = f"{1e6 * abs(clock.drift):.1f} ppm {'fast' if clock.drift > 0 else 'slow'}"
+    message = f"{name} started {when} {first_name}, and its clock "
+    message += f"runs {pace}" if clock.drift else "shows no drift"
+    if device.sample_rate != first.sample_rate:
+        message += f"; it was resampled from {device.sample_rate:g} to {first.sample_rate:g} Hz"
+    notes = [Note("synchronized", message)]
+    before, after, missing = max(0, -start), max(0, end), max(0, start) + max(0, -end)
+    if before + after > WORTH_TELLING:
+        message = (
+            f"{before + after:.2f} s of {name} lie outside the span of {first_name} and are left "
+            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span"
+        )
+        notes.append(Note("outside-span", message))
+    if missing > WORTH_TELLING:
+        message = f"{name} was not recording for {missing:.2f} s of the span, and is silent there"
+        notes.append(Note("not-recording", message))
+    return notes
