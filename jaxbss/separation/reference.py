@@ -9,11 +9,12 @@ from jaxbss.linalg.numerics import peak, tiny
 from jaxbss.planning.notes import Note
 
 FRAME_SECONDS = 0.064
+STEPS_PER_FRAME = 128
 FEWEST_FRAMES = 16
 SOURCE_SHARE = 0.2  # of a channel's energy: so much is taken for a source
-# Such a source's share of that channel over its share of the reference. It stays under 6 at
-# an array or a head, and passes 9 where each talker wears a microphone.
-HIDDEN = 7
+# Such a source's share of that channel over its share of the reference. It stays under 5 at
+# an array or a head, and passes 7 where each talker wears a microphone.
+HIDDEN = 6
 
 
 def clarity(power: Float[Any, "sources microphones"]) -> Float[Any, "sources microphones"]:
@@ -25,9 +26,11 @@ def clarity(power: Float[Any, "sources microphones"]) -> Float[Any, "sources mic
 def frame_powers(
     x: Float[np.ndarray, "channels samples"], sample_rate: float
 ) -> Float[np.ndarray, "channels frames"]:
-    length = max(round(FRAME_SECONDS * sample_rate), 64)
-    count = x.shape[1] // length
-    return np.stack([row[: count * length].reshape(count, length).var(1, np.float64) for row in x])
+    """Mostly below 1 kHz, where a head or a device's body casts no shadow."""
+    step = max(round(FRAME_SECONDS * sample_rate / STEPS_PER_FRAME), 1)
+    count = x.shape[1] // (step * STEPS_PER_FRAME)
+    frames = x[:, : count * step * STEPS_PER_FRAME].reshape(len(x), count, STEPS_PER_FRAME, step)
+    return frames.mean(-1, np.float64).var(-1)
 
 
 def hiding_notes(

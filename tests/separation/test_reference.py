@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 import jaxbss
 from jaxbss.separation.reference import frame_powers, hiding_notes
@@ -41,6 +42,12 @@ def test_gains_neither_raise_nor_hide_the_alarm(gains):
     gains = np.float32(gains)[:, None]
     assert hidden(gains * ROOM.sum(0)) == hidden(gains * ROOM.sum(0), 1) == []
     assert hidden(gains * SCENES["lapels"].sum(0), 1) == [(0,)]
+
+
+def test_the_shadow_of_a_head_raises_no_alarm():
+    far = [sosfilt(butter(2, 700, fs=RATE, output="sos"), voice) for voice in (A, B)]
+    bright = [voice + 8 * np.gradient(np.gradient(voice)) for voice in (A, B)]
+    assert hidden(np.array([bright[0] + far[1], far[0] + bright[1]])) == []
 
 
 def test_the_best_microphone_under_jit_in_a_batch_and_beside_a_dead_one():
