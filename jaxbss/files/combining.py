@@ -30,7 +30,9 @@ class Placed:
         for source, row, first in self._places:
             begin, end = max(start, first), min(stop, first + source.n_samples)
             if begin < end:
-                part = source.read(begin - first, end - first)
+                # Resampling broken floats may overflow; callers refuse what is not finite.
+                with np.errstate(over="ignore", invalid="ignore"):
+                    part = source.read(begin - first, end - first)
                 x[row : row + source.n_channels, begin - start : end - start] = part
         return x
 

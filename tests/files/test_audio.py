@@ -149,6 +149,13 @@ def test_stacked_files_take_the_highest_rate(save):
         np.testing.assert_allclose(*recording.read(1000, 43_000), atol=1e-3)
 
 
+@pytest.mark.parametrize("value", [3e38, np.inf])
+def test_broken_floats_stay_broken_through_resampling_without_a_warning(save, value):
+    broken = save("a.wav", np.full(24_000, value), 8000, subtype="FLOAT")
+    samples, _ = read_audio(broken, save("b.wav"))
+    assert np.isfinite(samples).all(axis=1).tolist() == [False, True, True]
+
+
 def test_devices_keep_their_own_rate_length_and_chosen_channels(save, mixture):
     paths = save("a.wav"), save("unused.wav"), save("b.wav", mixture[:, :900], 8000)
     with open_recording(*paths, channels=[1, 5, 4], sync=True) as recording:
