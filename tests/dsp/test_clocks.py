@@ -114,11 +114,11 @@ def test_other_events_are_refused_even_with_the_same_hum(hum):
 
 def test_a_shared_opening_is_not_one_event_and_a_jump_is_told():
     left, right = pair()
-    backwards = jaxbss.demo_recording().dry[:, ::-1]
-    others = np.hstack([backwards, np.roll(backwards[::-1], 3 * RATE, 1)[:, ::-1]])
+    rng = np.random.default_rng(0)
+    others = rng.normal(size=(2, 16 * RATE)) * rng.uniform(0, 0.2, (2, 80)).repeat(RATE // 5, 1)
     with pytest.raises(ValueError, match="one event: they match for only"):
         jaxbss.synchronize(np.hstack([pair()[:, : 4 * RATE], others]), RATE)
-    jumped = np.delete(right, np.s_[5 * RATE : 5 * RATE + 8000])
+    jumped = np.delete(right, np.s_[4 * RATE : 4 * RATE + 8000])
     assert jaxbss.synchronize([left, jumped], RATE).notes[-1].kind == "partial-match"
 
 

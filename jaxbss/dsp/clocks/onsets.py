@@ -38,7 +38,8 @@ def guesses(first: Onsets, other: Onsets) -> list[Clock]:
     """The likeliest clocks, best first, each good to a tick or two."""
     pieces = [_peaks(first, other, start) for start in range(0, first.shape[1], PIECE)]
     ticks, lags, votes = np.hstack([np.zeros((3, 0)), *pieces])
-    clocks, least = [], None
+    clocks: list[Clock] = []
+    least = 0.0
     while len(clocks) < MAX_GUESSES and votes.any():
         backers = max((_backers(ticks, lags, votes, seed) for seed in np.argsort(-votes)[:16]),
                       key=lambda chosen: votes[chosen].sum())  # fmt: skip
@@ -66,7 +67,7 @@ def telling_segments(
     n_segments = len(ticks) // length
     if not n_segments:
         return np.zeros(0)
-    products = sum(a[ticks] * b[theirs] for a, b in zip(first, other, strict=True))
+    products = np.einsum("bt,bt->t", first[:, ticks], other[:, theirs])
     agreement = products[: n_segments * length].reshape(n_segments, length).sum(1)
     groups = np.array_split(np.arange(n_segments), min(count, n_segments))
     return TICK * ticks[[length * group[agreement[group].argmax()] for group in groups]]
