@@ -25,9 +25,9 @@ def while_workers_live(client: Client, futures: Sequence[Future]) -> Iterator[Fu
     try:
         left = len(futures)
         while left:
-            if (future := events.get(timeout=PATIENCE_SECONDS)) is not None:
+            if (event := events.get(timeout=PATIENCE_SECONDS)) is not None:
                 left -= 1
-                yield future
+                yield event
     except Empty:
         raise ClusterError(
             f"no worker has been at work for {PATIENCE_SECONDS} s: they died, were cut off or ran "
