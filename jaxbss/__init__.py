@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxbss.algorithm.recipes import t_ilrma as t_ilrma
     from jaxbss.dsp.clocks.joining import Synchronized as Synchronized
     from jaxbss.dsp.clocks.joining import synchronize as synchronize
+    from jaxbss.dsp.dereverberation import wpe as wpe
     from jaxbss.dsp.transform import istft as istft
     from jaxbss.dsp.transform import stft as stft
     from jaxbss.files.demo import demo_recording as demo_recording
@@ -57,6 +58,7 @@ _NAMES = {
     "separation.long.blocks": ("separate_long",),
     "dsp.transform": ("stft", "istft"),
     "algorithm.recipes": ("demixing",),
+    "dsp.dereverberation": ("wpe",),
     "files.states": ("save", "load"),
     "algorithm.core": ("Algorithm", "State"),
     "algorithm.loop": ("run", "run_with_losses"),

@@ -12,6 +12,7 @@ from jaxbss.source.likelihoods import Gaussian, Likelihood
 from jaxbss.source.minvol import MinimumVolume
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMF
+from jaxbss.source.partitioned import PartitionedNMF
 from jaxbss.spatial.demixing import Demixing
 from jaxbss.spatial.model import SpatialModel
 
@@ -22,13 +23,14 @@ def join(name: str, spatial: SpatialModel, source: SourceModel, settings: Settin
     return Algorithm(spatial, source, name, settings["n_sources"], STARTS[settings["start"]])
 
 
-def demixer(settings: Settings) -> SpatialModel:
-    return Demixing(settings["update"])
+def demixer(settings: Settings, kind: type[Demixing] = Demixing) -> SpatialModel:
+    return kind(settings["update"], settings["n_taps"], settings["delay"])
 
 
 def nmf(settings: Settings, likelihood: Likelihood | None = None) -> NMF:
     prior = MinimumVolume(settings["gamma"], settings["eta"]) if "gamma" in settings else None
-    return NMF(likelihood or Gaussian(), prior, settings["n_basis"], settings["nmf_start"])
+    kind = PartitionedNMF if settings.get("partitioned") else NMF
+    return kind(likelihood or Gaussian(), prior, settings["n_basis"], settings["nmf_start"])
 
 
 def find(name: str) -> Callable[..., Algorithm]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.algorithm.arguments import checked_spectrogram
+from jaxbss.dsp.spectrograms import checked_spectrogram
 from jaxbss.linalg import small
 from jaxbss.observation import Observation
 from jaxbss.source.model import SourceModel

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxbss.algorithm.arguments import checked_spectrogram, require_finite_spectrogram, require_key
 from jaxbss.algorithm.bound import Bound, Models, bind
+from jaxbss.dsp.spectrograms import checked_spectrogram, require_finite_spectrogram
 from jaxbss.linalg import small
 from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Observation, Support
@@ -74,7 +75,7 @@ class Algorithm:
 
         What the two methods share is kept as it is. The rest is fitted to the sources so far.
         """
-        require_key(key)
+        _require_key(key)
         old, new = resume(previous, state, X), bind(self, state.whitening, X)
         return State(state.whitening, *new.take_over(old, state.models, key))
 
@@ -94,7 +95,8 @@ class Algorithm:
     ) -> Images:
         """Each source as each microphone hears it: (sources, channels, bins, frames).
 
-        They add up to `X`. Give `mics`, such as `[0]`, to compute only those channels.
+        They add up to `X`, less the echoes that taps remove. Give `mics`, such as `[0]`,
+        to compute only those channels.
         """
         every_mic = range(count_mics(state))
         return self._images(state, X, _checked_mics(state, every_mic if mics is None else mics))
@@ -132,7 +134,7 @@ class Algorithm:
 
     @jax.jit
     def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
-        require_key(key)
+        _require_key(key)
         whitening = fit_whitening(checked_spectrogram(X))
         return State(whitening, *self.start(bind(self, whitening, X), key))
 
@@ -198,3 +200,10 @@ def _checked_mics(state: State, mics: Any) -> Int[Array, " mics"]:
         if not isinstance(mic, jax.Array):
             require_count("a microphone", mic, least=0, most=count_mics(state) - 1)
     return jnp.asarray(mics, jnp.int32)
+
+
+def _require_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", np.dtype(object))
+    is_raw_key = dtype == np.uint32 and key.ndim == 1
+    if not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or is_raw_key):
+        raise ValueError("expected a random key, not a seed: write jax.random.key(seed)")

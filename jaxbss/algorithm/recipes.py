@@ -11,7 +11,7 @@ from jaxbss.planning.options import concrete
 from jaxbss.source.likelihoods import GeneralisedGaussian, StudentT, SubGaussian
 from jaxbss.source.model import SourceModel
 from jaxbss.source.spherical import Laplace, TimeVaryingGauss
-from jaxbss.spatial.demixing import QuarticDemixing
+from jaxbss.spatial.demixing import DELAY, QuarticDemixing
 from jaxbss.spatial.diagonal import JointlyDiagonal
 from jaxbss.spatial.full_rank import FullRank
 
@@ -24,6 +24,8 @@ def auxiva(
     n_sources: int | None = None,
     update: str = "ip",
     start: str = "whitened",
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """Independent vector analysis with auxiliary functions.
 
@@ -38,9 +40,12 @@ def auxiva(
         model: "laplace", or "gauss" for the time-varying Gaussian.
         n_sources: by default, the number of channels. With fewer, all channels are separated
             and each surplus output joins the source that it follows.
-        update: the demixing step: "ip", "ip2" or "iss".
+        update: the demixing step: "ip", "ip2", "iss" or "ipa".
         start: "plain" for identity matrices, "whitened" for each bin's principal components, or
             "separated" for the result of a cheaper method with its bins aligned.
+        n_taps: also remove echoes, with y = Dx + Hx̄ for this many earlier frames x̄ of all channels.
+            The outputs then add up to the mixture less those echoes.
+        delay: how many frames ago the latest of them is. Echoes that come sooner are kept.
 
     Example:
         >>> algo = jaxbss.auxiva(model="gauss", update="iss")
@@ -57,6 +62,9 @@ def ilrma(
     update: str = "ip",
     start: str = "plain",
     nmf_start: str = "random",
+    partitioned: bool = False,
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """Independent low-rank matrix analysis. With y = Dx in each bin, it lowers
 
@@ -71,6 +79,10 @@ def ilrma(
         update: as for `auxiva`.
         start: as for `auxiva`.
         nmf_start: "random", or "snpa" to pick the bases from the frames.
+        partitioned: share one pool of bases, λₙ = W diag(zₙ) H, so that each source takes what it
+            needs. `n_basis` is then the pool's size: by default, 10 for each channel.
+        n_taps: as for `auxiva`.
+        delay: as for `auxiva`.
 
     Example:
         >>> algo = jaxbss.ilrma(n_basis=2)
@@ -88,6 +100,9 @@ def m_ilrma(
     update: str = "ip",
     start: str = "plain",
     nmf_start: str = "random",
+    partitioned: bool = False,
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """ILRMA with the minimum-volume prior. For each source it adds to `ilrma`'s objective
 
@@ -115,6 +130,9 @@ def t_ilrma(
     update: str = "ip",
     start: str = "plain",
     nmf_start: str = "random",
+    partitioned: bool = False,
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """ILRMA with Student's t of ν = `nu` degrees of freedom. A point costs
 
@@ -141,6 +159,9 @@ def ggd_ilrma(
     update: str = "ip",
     start: str = "plain",
     nmf_start: str = "random",
+    partitioned: bool = False,
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """ILRMA with a generalised Gaussian of shape β = `beta`. A point costs
 
@@ -158,7 +179,7 @@ def ggd_ilrma(
     settings = checked_settings("ggd-ilrma", locals())
     if concrete("beta", beta) == 4:
         source = nmf(settings, SubGaussian(beta, domain))
-        return join("ggd-ilrma", QuarticDemixing(), source, settings)
+        return join("ggd-ilrma", demixer(settings, QuarticDemixing), source, settings)
     source = nmf(settings, GeneralisedGaussian(beta, domain))
     return join("ggd-ilrma", demixer(settings), source, settings)
 
@@ -263,6 +284,8 @@ def demixing(
     n_sources: int | None = None,
     update: str = "ip",
     start: str = "whitened",
+    n_taps: int = 0,
+    delay: int = DELAY,
 ) -> Algorithm:
     """A demixing method with your own `SourceModel`, which gives λ and the penalty in
 

@@ -40,7 +40,9 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
 
     # IP2 converges in fewer steps, but with many channels each costs far more.
     rule, n_steps = ("ip2", IP2_STEPS) if n_channels <= FEW else ("ip", IP_STEPS)
-    guide = bound._replace(spatial=Demixing(rule), source=TimeVaryingGauss())
+    past = bound.mixture.past
+    demixer = Demixing(rule, past.n_taps, past.delay) if past else Demixing(rule)
+    guide = bound._replace(spatial=demixer, source=TimeVaryingGauss())
     (spatial, _), _ = iterate(guide.step, whitened(guide, first_key), n_steps)
     return bound.take_over(guide, (aligned(guide, spatial), None), key)
 
@@ -48,7 +50,7 @@ def separated(bound: Bound, key: PRNGKeyArray) -> Models:
 def aligned(bound: Bound, spatial: DemixingState) -> DemixingState:
     """A demixing matrix with every bin's outputs in one order."""
     order = align(share(heard_power(spatial.demixing, bound.mixture)), bound.mixture.support)
-    return DemixingState(reorder(spatial.demixing, order, bin_axis=2))
+    return spatial._replace(demixing=reorder(spatial.demixing, order, bin_axis=2))
 
 
 STARTS = {"plain": plain, "whitened": whitened, "separated": separated}

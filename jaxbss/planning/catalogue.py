@@ -41,16 +41,25 @@ def _require_shape(name: str, beta: Any) -> None:
         require_positive(f"{name}, unless it is 4,", beta, most=2)
 
 
+def _require_switch(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, but got {value!r}")
+
+
 COMMON = {
     "n_sources": count(limits.MAX_SOURCES),
     "start": choice("plain", "whitened", "separated"),
 }
-_UPDATE = {"update": choice("ip", "ip2", "iss", field="rule")}
+_UPDATE = {"update": choice("ip", "ip2", "iss", "ipa", field="rule")}
 _NMF = {"n_basis": count(limits.MAX_BASES), "nmf_start": choice("random", "snpa", field="start")}
 _PRIOR = {"gamma": positive(or_zero=True), "eta": positive()}
 _DOMAIN = {"domain": positive(most=limits.MAX_DOMAIN)}
-_DEMIXING = COMMON | _UPDATE
-_ILRMA = _DEMIXING | _NMF
+_TAPS = {
+    "n_taps": Setting(int, partial(require_count, least=0, most=limits.MAX_TAPS)),
+    "delay": Setting(int, partial(require_count, most=limits.MAX_DELAY)),
+}
+_DEMIXING = COMMON | _UPDATE | _TAPS
+_ILRMA = _DEMIXING | _NMF | {"partitioned": Setting(bool, _require_switch, choices=(False, True))}
 
 CATALOGUE = {
     "auxiva": Method(_DEMIXING | {"model": choice("laplace", "gauss")}, determined=True),

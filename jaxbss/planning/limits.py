@@ -11,3 +11,6 @@ MAX_DOMAIN = 10.0  # past it, σ^domain leaves float32's range
 MAX_SAMPLE_RATE = 768_000  # hertz
 MAX_OFFSET = 600.0  # seconds between the starts of two devices
 MAX_DRIFT = 200e-6  # between their clocks
+MAX_TAPS = 64
+MAX_DELAY = 64  # frames
+MAX_PAST = 512  # channels times taps

@@ -101,3 +101,13 @@ def require_determined(n_sources: int, n_channels: int) -> None:
             f"a demixing method cannot find {n_sources} sources in {n_channels} channels: "
             "use auto, mnmf, m-mnmf, fastmnmf or m-fastmnmf"
         )
+
+
+def require_taps(n_taps: Any, delay: Any, n_channels: int) -> None:
+    require_count("n_taps", n_taps, least=0, most=limits.MAX_TAPS)
+    require_count("delay", delay, most=limits.MAX_DELAY)
+    if n_taps * n_channels > limits.MAX_PAST:
+        raise ValueError(
+            f"{n_taps} taps on {n_channels} channels make {n_taps * n_channels}, and the limit is "
+            f"{limits.MAX_PAST}: use fewer of either"
+        )

@@ -19,6 +19,7 @@ from jaxbss.planning.options import (
     require_channels,
     require_count,
     require_determined,
+    require_taps,
 )
 
 METHODS = ("auto", *catalogue.CATALOGUE)
@@ -76,6 +77,7 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
         )
     n_outputs = n_sources * (1 if options.at_one_mic else n_channels)
     settings = {"n_basis": n_basis} if isinstance(method, str) else catalogue.settings_of(method)
+    require_taps(settings.get("n_taps", 0), settings.get("delay", 1), n_channels)
     memory = max(
         _memory(name, n_channels, n_sources, n_outputs, settings, n_samples, frame)
         for frame in frames
@@ -138,4 +140,8 @@ def _memory(
     models = max(n_sources, n_channels)
     planes = n_channels**2 * catalogue.entry(name).fields + 16 * models + 8 * n_outputs
     per_bin = 8 * models * (n_channels**2 + (settings.get("n_basis") or 0))
+    if n_taps := settings.get("n_taps"):
+        entries = n_channels * (n_taps + 1)
+        planes += 10 * entries
+        per_bin += 8 * n_channels * entries**2 * bins // (bins + frames)
     return 4 * (bins * frames * planes + (bins + frames) * per_bin)

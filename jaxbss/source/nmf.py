@@ -1,5 +1,6 @@
 """The low-rank source model R = WH, with or without the minimum-volume prior."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,10 +30,12 @@ class NMFState(NamedTuple):
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
     unit_weight: Float[Array, " sources"] | None = None  # the prior's γ at `gamma=1`
     likelihood: Label | None = None  # which sets the domain of WH; older pickles lack it
+    share: Float[Array, "sources bases"] | None = None  # where all sources have one pool of bases
 
 
 @pytree
 class NMF(SourceModel):
+    partitioned = False
     likelihood: Likelihood = Gaussian()
     prior: MinimumVolume | None = None
     n_basis: int | None = static(default=None)
@@ -47,7 +50,7 @@ class NMF(SourceModel):
         if shares_domain and previous.basis.shape == state.basis.shape:
             state = previous._replace(likelihood=state.likelihood)
         else:
-            plain = NMF(self.likelihood)
+            plain = dataclasses.replace(self, prior=None)
             steps = UNDERDETERMINED_FIT_STEPS if _underdetermined(observed) else FIT_STEPS
             state, _ = iterate(lambda state: plain.update(state, observed), state, steps)
         scale = state.activation.max(-1, keepdims=True) + tiny(state.activation)
@@ -88,6 +91,8 @@ class NMF(SourceModel):
         """Why steps from this state would override an option."""
         if not isinstance(state, NMFState):
             return "it has no NMF factors"
+        if state.share is not None:
+            return "its sources share their bases"
         if state.likelihood and state.likelihood.value != self.likelihood.name:
             return f"its factors are those of the {state.likelihood.value} likelihood"
         if state.basis.shape[:2] != (n_sources, self.n_basis or state.basis.shape[1]):

@@ -1,11 +1,13 @@
 """One demixing matrix per bin: y = Dx, with as many outputs as channels."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.delays import Stacked
 from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import abs2, einsum, loading, once, total
@@ -19,20 +21,23 @@ from jaxbss.linalg.planes import (
     traces,
     weighted_sums,
 )
-from jaxbss.linalg.pytree import pytree, static
+from jaxbss.linalg.pytree import Label, pytree, static
 from jaxbss.observation import Observation
 from jaxbss.planning.options import require_determined
+from jaxbss.spatial import taps
 from jaxbss.spatial.grouping import group
 from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
 from jaxbss.spatial.updates import UPDATES, ip
 from jaxbss.spatial.whitening import Mixture
 
+DELAY = 2  # frames
 FIT_STEPS = 10
 IMAGE_FLOOR = 1e-3  # of the mixture's power at a point: how far given images are trusted
 
 
 class DemixingState(NamedTuple):
-    demixing: Complex[Array, "outputs channels bins"]
+    demixing: Complex[Array, "outputs entries bins"]  # the columns of any taps, and then D
+    delay: Label | None = None  # of the taps
 
 
 @pytree
@@ -40,28 +45,54 @@ class Demixing(SpatialModel):
     state_type = DemixingState
     determined = True
     rule: str = static(default="ip")
+    n_taps: int = static(default=0)
+    delay: int = static(default=DELAY)
+
+    def prepare(self, mixture: Mixture) -> Mixture:
+        return taps.with_past(mixture, self.n_taps, self.delay) if self.n_taps else mixture
 
     def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DemixingState:
         require_determined(n_sources, len(axes))
-        return DemixingState(axes)
+        return self.adopt(DemixingState(axes))
+
+    def can_continue(self, state: Any) -> bool:
+        if not super().can_continue(state):
+            return False
+        n_channels, n_entries = state.demixing.shape[:2]
+        return n_entries == n_channels * (self.n_taps + 1) and state.delay == self._label()
+
+    def adopt(self, state: Any) -> Any:
+        """D is kept. Taps at other delays start again from zero."""
+        if super().adopt(state) is None or self.can_continue(state):
+            return super().adopt(state)
+        square = _square(state.demixing)
+        wide = jnp.pad(square, [(0, 0), (self.n_taps * len(square), 0), (0, 0)])
+        return DemixingState(wide, self._label())
 
     def from_images(self, images: Images, mixture: Mixture) -> tuple[DemixingState, Planes]:
         n_sources, n_channels = images.shape[:2]
         require_determined(n_sources, n_channels)
         background = [jnp.ones_like(mixture.first_channel_power)] * (n_channels - n_sources)
-        demixing = fit_demixing([*image_power(images, mixture), *background], mixture)
-        return DemixingState(demixing), output_power(demixing, mixture)
+        variances = [*image_power(images, mixture), *background]
+        state = self.adopt(DemixingState(fit_demixing(variances, mixture._replace(past=None))))
+        return state, output_power(state.demixing, mixture)
 
     def observe(self, state: DemixingState, mixture: Mixture, n_sources: int) -> Observation:
         support, demixing = mixture.support, state.demixing
         observed = Observation.of_power(output_power(demixing, mixture), support, len(demixing))
+        if mixture.past:
+            return observed
         weights = (support.bins / support.bins.sum())[None, None, None]
         pooled = pooled_traces(_row_products(demixing) * weights, mixture.products)
         return observed._replace(frame_power=pooled)
 
     def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
-        covariances = weighted_covariances(variances, mixture)
-        return DemixingState(UPDATES[self.rule](state.demixing, covariances))
+        if mixture.past and self.rule == "iss":
+            weights, n_frames = each(jnp.reciprocal, variances), mixture.support.frames.sum()
+            return state._replace(
+                demixing=taps.steer(state.demixing, weights, mixture.past, n_frames)
+            )
+        return self._lowered(state, weighted_covariances(variances, mixture))
 
     def loss(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
         return demixing_loss(state.demixing, mixture, variances)
@@ -72,17 +103,27 @@ class Demixing(SpatialModel):
     def images(
         self, state: DemixingState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
     ) -> Images:
-        return small.apply(self.filters(state, mixture, rows, n_sources), mixture.heard)
+        if not self.n_taps:
+            return small.apply(self.filters(state, mixture, rows, n_sources), mixture.heard)
+        z = Stacked.of(taps.extended(mixture.heard, mixture, self.n_taps, self.delay))
+        paths = steering(state.demixing, rows)[..., None]
+        return _grouped(paths * taps.outputs(state.demixing, z)[:, None], state, mixture, n_sources)
 
     def filters(
         self, state: DemixingState, mixture: Mixture, rows: Rows, n_sources: int
     ) -> Complex[Array, "sources microphones channels bins"]:
-        """From the whitened mixture to each image. Surplus outputs join the source they follow."""
+        """From the whitened mixture to each image."""
+        if self.n_taps:
+            raise ValueError("with n_taps, a filter spans several frames: use images instead")
         filters = steering(state.demixing, rows)[:, :, None] * state.demixing[:, None]
-        if n_sources == len(filters):
-            return filters
-        members = group(heard_power(state.demixing, mixture), mixture.support, n_sources)
-        return total(members[:, m, None, None] * part[None] for m, part in enumerate(filters))
+        return _grouped(filters.mT, state, mixture, n_sources).mT
+
+    def _lowered(self, state: DemixingState, covariances: PerSource) -> DemixingState:
+        rule = partial(taps.project, UPDATES[self.rule]) if self.n_taps else UPDATES[self.rule]
+        return state._replace(demixing=rule(state.demixing, covariances))
+
+    def _label(self) -> Label | None:
+        return Label(self.delay) if self.n_taps else None
 
 
 @pytree
@@ -95,20 +136,34 @@ class QuarticDemixing(Demixing):
 
         n_frames, d = mixture.support.frames.sum(), state.demixing.conj()
         second = weighted_covariances(variances, mixture)
-        weights = each(jnp.divide, misfits(state.demixing), variances)
-        fourth = weighted_sums(weights, mixture.products) / n_frames
+        fourth = _weighted_means(each(jnp.divide, misfits(state.demixing), variances), mixture)
         real, imag = hermitian.matvec(second, d.real, d.imag)
         energy = (d.real * real + d.imag * imag).sum(1)[:, None, None]
         covariances = second + (fourth / n_frames - hermitian.outer(real, imag)) / energy
-        demixing = ip(state.demixing, hermitian.loaded(covariances, loading(covariances)))
-        moments = stack(each(lambda q: (q**2).sum(-1), misfits(demixing))) / n_frames
-        return DemixingState(small.scaled(demixing, (2 * moments[:, None]) ** -0.25))
+        state = self._lowered(state, hermitian.loaded(covariances, loading(covariances)))
+        moments = stack(each(lambda q: (q**2).sum(-1), misfits(state.demixing))) / n_frames
+        scale = (2 * moments[:, None]) ** -0.25
+        return state._replace(demixing=small.scaled(state.demixing, scale))
+
+
+def _grouped(
+    parts: Complex[Array, "outputs microphones bins _"],
+    state: DemixingState,
+    mixture: Mixture,
+    n_sources: int,
+) -> Complex[Array, "sources microphones bins _"]:
+    """Surplus outputs join the source they follow."""
+    if n_sources == len(parts):
+        return parts
+    members = group(heard_power(state.demixing, mixture), mixture.support, n_sources)
+    return total(members[:, m, None, :, None] * part[None] for m, part in enumerate(parts))
 
 
 def output_power(demixing: Matrix, mixture: Mixture) -> Planes:
     """|Dx|², with the mixture's loading."""
-    size = len(demixing)
-    if size <= FEW:
+    if mixture.past:
+        return taps.output_power(demixing, mixture.past)
+    if len(demixing) <= FEW:
         return traces(_row_products(demixing), mixture.products)
     # With many channels it is faster to read x than its products.
     real, imag = demixing.real, demixing.imag
@@ -127,8 +182,14 @@ def heard_power(demixing: Matrix, mixture: Mixture) -> Float[Array, "outputs bin
 
 def weighted_covariances(variances: Planes, mixture: Mixture) -> PerSource:
     """The mean of xxᴴ/λ over frames."""
-    weights, size = each(jnp.reciprocal, variances), len(mixture.whitened)
-    if size > FEW and all(len(plane) > 1 for plane in weights):
+    return _weighted_means(each(jnp.reciprocal, variances), mixture)
+
+
+def _weighted_means(weights: Planes, mixture: Mixture) -> PerSource:
+    size = len(mixture.whitened)
+    if mixture.past:
+        sums = taps.weighted_sums(weights, mixture.past)
+    elif size > FEW and all(len(plane) > 1 for plane in weights):
         by_bin = jax.lax.optimization_barrier(stack(weights).swapaxes(0, 1))
         sums = once(einsum("fnt,ftq->fnq", by_bin, mixture.products_by_frame))
         sums = jnp.moveaxis(sums, 0, -1).reshape(len(weights), size, size, -1)
@@ -139,12 +200,12 @@ def weighted_covariances(variances: Planes, mixture: Mixture) -> PerSource:
 
 def demixing_loss(demixing: Matrix, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
     cost = total(each(lambda p, v: p / v + jnp.log(v), output_power(demixing, mixture), variances))
-    return mixture.support.sum(cost - small.inverse(demixing)[1][:, None])
+    return mixture.support.sum(cost - small.inverse(_square(demixing))[1][:, None])
 
 
 def steering(demixing: Matrix, rows: Rows) -> Complex[Array, "outputs microphones bins"]:
     """How each output reaches each microphone."""
-    return small.matmul(rows, small.inverse(demixing)[0]).swapaxes(0, 1)
+    return small.matmul(rows, small.inverse(_square(demixing))[0]).swapaxes(0, 1)
 
 
 def image_power(images: Images, mixture: Mixture) -> Planes:
@@ -158,6 +219,10 @@ def fit_demixing(variances: Planes, mixture: Mixture) -> Matrix:
     covariances = weighted_covariances(variances, mixture)
     start = hermitian.unpack(small.identity(covariances[0]))
     return iterate(lambda demixing: ip(demixing, covariances), start, FIT_STEPS)[0]
+
+
+def _square(demixing: Matrix) -> Matrix:
+    return demixing[:, -len(demixing) :]
 
 
 def _row_products(demixing: Matrix) -> PerSource:

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jaxbss.linalg import hermitian, small, spectral
 from jaxbss.linalg.numerics import once, tiny
 from jaxbss.linalg.planes import PerSource
+from jaxbss.spatial.adjustment import Matrix, ipa
 
-Matrix = Complex[Array, "channels channels bins"]
+Rule = Callable[[Matrix, PerSource], Matrix]
 
 
 def ip(demixing: Matrix, covariances: PerSource) -> Matrix:
@@ -79,4 +80,4 @@ def _rsqrt(value: Array) -> Array:
     return jax.lax.rsqrt(jnp.maximum(value, tiny(value) ** 2))
 
 
-UPDATES = {"ip": ip, "ip2": ip2, "iss": iss}
+UPDATES = {"ip": ip, "ip2": ip2, "iss": iss, "ipa": ipa}

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.delays import Stacked
+from jaxbss.dsp.spectrograms import Spectrogram
 from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, sounding, total
 from jaxbss.linalg.planes import Field, weighted_sums
 from jaxbss.linalg.spectral import eigh
 from jaxbss.observation import Observation, Support
-
-Spectrogram = Complex[Array, "channels bins frames"]
 
 # These three are choices of the model, not of the type, so float32 and float64 agree on them.
 FAINT_BIN = 1e-5  # of the typical bin's power: such a bin has no say in what bins share
@@ -34,6 +34,19 @@ class Whitening(NamedTuple):
         return small.apply(self.matrix, small.scaled(X, 1 / self.level))
 
 
+class Past(NamedTuple):
+    """z: the whitened channels' earlier frames, and then the present one."""
+
+    n_taps: int
+    delay: int
+    stacked: Stacked
+    noise: Float[Array, "bins frames"]  # on the diagonal of zzᴴ
+    # Steering takes the taps one by one, so it depends on their basis: that of the microphones.
+    heard: Complex[Array, "taps bins frames"]
+    heard_power: Float[Array, "bins frames taps"]
+    directions: Complex[Array, "taps entries bins"]  # unit rows that give `heard` from z
+
+
 class Mixture(NamedTuple):
     """What stays the same through all iterations."""
 
@@ -47,6 +60,7 @@ class Mixture(NamedTuple):
     support: Support
     first_channel_power: Float[Array, "bins frames"]
     microphones: Complex[Array, "channels channels bins"]  # from whitened channels back to them
+    past: Past | None = None  # for demixing with taps
 
     def observation(self, n_sources: int) -> Observation:
         """For a model with no outputs of its own, the first channel stands for every source."""

@@ -20,6 +20,16 @@ CASES = {
     "t-ilrma": (jaxbss.t_ilrma(nu=5.0, domain=10.0, n_basis=2), 2),
     "ggd-ilrma": (jaxbss.ggd_ilrma(beta=1.2, n_basis=2), 2),
     "ggd-ilrma beta 4": (jaxbss.ggd_ilrma(beta=4, domain=1.0, n_basis=2), 2),
+    "auxiva ipa": (jaxbss.auxiva(update="ipa"), 3),
+    "auxiva iss, taps, fewer": (jaxbss.auxiva(update="iss", n_taps=2, n_sources=2), 3),
+    "m-ilrma ipa, pool, taps": (
+        jaxbss.m_ilrma(n_basis=3, update="ipa", partitioned=True, n_taps=2, delay=1),
+        2,
+    ),
+    "ggd-ilrma beta 4, pool, taps": (
+        jaxbss.ggd_ilrma(beta=4, domain=1.0, n_basis=2, partitioned=True, n_taps=1),
+        2,
+    ),
     "mnmf": (jaxbss.mnmf(n_basis=2), 2),
     "mnmf plain, fewer sources": (jaxbss.mnmf(n_basis=2, n_sources=2, start="plain"), 3),
     "m-mnmf, more sources": (jaxbss.m_mnmf(n_basis=3, n_sources=3), 2),
@@ -93,7 +103,9 @@ def test_the_images_add_up_to_the_mixture(case):
     algo, X = case
     images = solve(algo, X)
     assert images.shape == (algo.n_sources or len(X), *X.shape)
-    assert_close(images.sum(0), X, 1e-10)
+    # Taps take away what they predict, and nothing comes before the first frames.
+    kept = slice(algo.spatial.delay if settings_of(algo).get("n_taps") else None)
+    assert_close(images.sum(0)[..., kept], X[..., kept], 1e-10)
 
 
 @pytest.mark.parametrize("level", [1e-8, 32768])

@@ -1,0 +1,32 @@
+"""Work on a few rows at a time, so that large temporaries stay in the processor's cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+BLOCK_VALUES = 2**16
+
+
+def in_blocks(function: Callable[..., Array], values_per_row: int, *arrays: Any) -> Array:
+    """`function` of arrays whose rows it treats independently, and needs this many values for."""
+    n_rows = len(jax.tree.leaves(arrays)[0])
+    n_blocks = -(-n_rows // max(BLOCK_VALUES // values_per_row, 1))
+    if n_blocks == 1:
+        return function(*arrays)
+    size = -(-n_rows // n_blocks)
+
+    @jax.checkpoint
+    def block(start: Array) -> Array:
+        def cut(array: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+
+        return function(*jax.tree.map(cut, arrays))
+
+    # The last block overlaps the one before it, so all have one shape and nothing is padded.
+    starts = np.arange(0, n_rows, size, dtype=np.int32)
+    blocks = jax.lax.map(block, np.minimum(starts, n_rows - size))
+    return jnp.concatenate([jax.lax.collapse(blocks[:-1], 0, 2), blocks[-1, starts[-1] - n_rows :]])
