@@ -7,6 +7,7 @@ import importlib.util
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -31,15 +32,20 @@ def _ssspy(kind: type, X: np.ndarray, n_sources: int, n_basis: int, n_iter: int)
     return kind(record_loss=False, **options)(X.astype(np.complex128), n_iter=n_iter)
 
 
+def import_torchiva() -> Any:
+    """The package, or None if it is not installed."""
+    # It imports torchaudio, but needs it only to read files and for a neural model.
+    if "torchaudio" not in sys.modules and importlib.util.find_spec("torchaudio") is None:
+        sys.modules["torchaudio"] = sys.modules["torchaudio.transforms"] = mock.Mock()
+    return importlib.util.find_spec("torchiva") and importlib.import_module("torchiva")
+
+
 def _torchiva(
     rule: str, model: str, X: np.ndarray, n_sources: int, n_basis: int, n_iter: int
 ) -> np.ndarray:
-    # torchiva imports torchaudio, but needs it only to read files and for a neural model.
-    if "torchaudio" not in sys.modules and importlib.util.find_spec("torchaudio") is None:
-        sys.modules["torchaudio"] = sys.modules["torchaudio.transforms"] = mock.Mock()
     import torch
-    import torchiva
 
+    torchiva = import_torchiva()
     source = torchiva.NMFModel(n_basis) if model == "nmf" else torchiva.LaplaceModel()
     with torch.inference_mode():
         sources = {} if rule == "AuxIVA_IP2" else {"n_src": n_sources}

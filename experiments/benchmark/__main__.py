@@ -9,7 +9,18 @@ import pandas as pd
 
 from experiments.benchmark import ALLOCATOR
 
-PARTS = ("machine", "methods", "recipes", "length", "auto", "metrics", "batch", "memory", "command")
+PARTS = (
+    "machine",
+    "methods",
+    "recipes",
+    "length",
+    "echoes",
+    "auto",
+    "metrics",
+    "batch",
+    "memory",
+    "command",
+)
 PARTS += ("devices",)
 
 
@@ -27,7 +38,7 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import devices, methods, uses
+    from experiments.benchmark import devices, echoes, methods, uses
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -36,6 +47,7 @@ def main() -> None:
         "methods": lambda: methods.against_peers(args.channels),
         "recipes": methods.against_ilrma,
         "devices": devices.two_long_files,
+        "echoes": lambda: echoes.against_peers(args.channels),
         "length": methods.against_length,
     }
     for part in args.parts:

@@ -106,3 +106,45 @@ def m_fastmnmf_step(X, Q, g, W, H, weight, eta):
     a, b = (np.einsum("nft,mft->nm", W @ H, slope) for slope in channel_slopes(W @ H))
     g = g * np.sqrt(a / b)
     return ip(Q, X, np.einsum("nm,nft->mft", g, W @ H)), g, W, H
+
+
+def earlier_frames(X, n_taps, delay):
+    """Channel by channel, the oldest first."""
+    lags = range(delay + n_taps - 1, delay - 1, -1)
+    return np.array([np.pad(x, [(0, 0), (lag, 0)])[:, :-lag] for x in X for lag in lags])
+
+
+def t_iss(Y, past, variances):
+    """The outputs after steering by each output, and then by each tap."""
+    for n in range(len(Y)):
+        energy = (abs(Y[n]) ** 2 / variances).mean(-1)
+        v = (Y * Y[n].conj() / variances).mean(-1) / energy
+        v[n] = 1 - energy[n] ** -0.5
+        Y = Y - v[..., None] * Y[n]
+    for x in past:
+        v = (Y * x.conj() / variances).sum(-1) / (abs(x) ** 2 / variances).sum(-1)
+        Y = Y - v[..., None] * x
+    return Y
+
+
+def ilrma_t(W, Z, variances):
+    """IP on filters over Z = [earlier frames; X], as the last rows of a square matrix."""
+    n_past = len(Z) - len(variances)
+    square = np.concatenate([np.tile(np.eye(n_past, len(Z)), (len(W), 1, 1)), W], 1)
+    for n, variance in enumerate(variances, n_past):
+        U = np.einsum("ift,jft->fij", Z / variance, Z.conj()) / Z.shape[-1]
+        square[:, n] = ip_row(square, U, n).conj()
+    return square[:, n_past:]
+
+
+def partitioned_step(power, z, W, H):
+    """z is (sources, bases), W (bins, bases) and H (bases, frames)."""
+
+    def factor(subscripts, *others):
+        model = np.einsum("nk,fk,kt->nft", z, W, H)
+        a, b = (np.einsum(subscripts, slope, *others) for slope in (power / model**2, 1 / model))
+        return np.sqrt(a / b)
+
+    z = z * factor("nft,fk,kt->nk", W, H)
+    W = W * factor("nft,nk,kt->fk", z, H)
+    return z, W, H * factor("nft,nk,fk->kt", z, W)

@@ -1,4 +1,5 @@
 import dataclasses
+from functools import partial
 
 import jax
 import numpy as np
@@ -68,6 +69,15 @@ def test_a_warm_start_across_spatial_models_stays_near_the_sources(first, second
     assert np.linalg.norm(after - before) < 0.6 * np.linalg.norm(X[None] / 2 - before)
 
 
+def test_taps_start_from_zero_after_a_method_without_and_have_no_plain_filters():
+    first, second = jaxbss.auxiva(), jaxbss.auxiva(n_taps=1)
+    before = solved(first)
+    after = second.init_from(first, before, X, KEY)
+    assert_close(second.images(after, X), first.images(before, X), 1e-12)
+    with pytest.raises(ValueError, match="use images"):
+        second.filters(after, X)
+
+
 def test_run_with_losses_reports_the_objective_after_each_step():
     algo = jaxbss.auxiva()
     state, losses = jaxbss.run_with_losses(algo, algo.init(X, KEY), X, 5)
@@ -100,13 +110,17 @@ def test_a_run_uses_its_own_gamma_whatever_made_the_state():
         (jaxbss.ilrma(n_basis=2), jaxbss.ggd_ilrma(n_basis=2)),
         (jaxbss.ilrma(n_basis=2), jaxbss.t_ilrma(n_basis=2)),
         (jaxbss.ilrma(n_basis=2), jaxbss.auxiva()),
+        (jaxbss.ilrma(n_basis=2), jaxbss.ilrma(n_basis=2, partitioned=True)),
+        (jaxbss.ilrma(n_basis=2), jaxbss.ilrma(n_basis=2, n_taps=1)),
+        (jaxbss.ilrma(n_basis=2, partitioned=True), jaxbss.ilrma(n_basis=2)),
+        (jaxbss.auxiva(n_taps=1), jaxbss.auxiva(n_taps=1, delay=3)),
     ],
 )
 def test_a_state_that_would_override_an_option_is_refused(maker, user):
-    state = maker.init(X, KEY)
-    for call in (lambda: user.step(state, X), lambda: jaxbss.run(user, state, X)):
+    state = jax.eval_shape(maker.init, X, KEY)
+    for call in (user.step, partial(jaxbss.run, user)):
         with pytest.raises(ValueError, match="init_from"):
-            call()
+            jax.eval_shape(call, state, X)
 
 
 def test_algorithms_are_immutable():
@@ -139,6 +153,8 @@ def test_algorithms_are_immutable():
         (lambda: jaxbss.auxiva().factors(solved(jaxbss.auxiva())), "no NMF factors"),
         (lambda: jaxbss.mnmf().filters(solved(jaxbss.auxiva()), X), "no demixing filters"),
         (lambda: jaxbss.ilrma(update="newton"), "one of ip, ip2, iss"),
+        (lambda: jaxbss.ilrma(partitioned="yes"), "true or false"),
+        (lambda: jaxbss.auxiva(n_taps=1, delay=0), "delay must be at least 1"),
         (lambda: jaxbss.ilrma(n_basis=0), "at least 1"),
         (lambda: jaxbss.ilrma(n_basis=10**6), "at most 512"),
         (lambda: jaxbss.m_ilrma(gamma=-1), "zero or more"),

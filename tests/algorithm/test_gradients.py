@@ -36,6 +36,8 @@ CASES = {
     "fastmnmf": jaxbss.fastmnmf(start="plain"),
     "m-fastmnmf": jaxbss.m_fastmnmf(start="plain", update="iss"),
     "ggd-ilrma": jaxbss.ggd_ilrma(beta=1.5, nmf_start="snpa"),
+    "ilrma": jaxbss.ilrma(update="ipa", partitioned=True, n_taps=1),
+    "t-ilrma": jaxbss.t_ilrma(update="iss", n_taps=1),
     "own source model": jaxbss.demixing(Blend(0.2), n_sources=2),
     "auto": None,
 }
@@ -100,6 +102,8 @@ def test_the_backward_pass_keeps_states_and_not_spectrograms():
         ("mnmf", 3, 3, 16_000),
         (jaxbss.ggd_ilrma(beta=4, nmf_start="snpa"), 2, 2, 16_000),
         (jaxbss.fastmnmf(update="iss", start="plain"), 3, 2, 16_000),
+        (jaxbss.ilrma(update="ipa", partitioned=True, n_taps=2), 4, 2, 16_000),
+        (jaxbss.auxiva(update="iss", n_taps=2), 2, 2, 16_000),
     ],
     ids=lambda value: getattr(value, "name", None),
 )

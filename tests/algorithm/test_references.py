@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 import pytest
+from ssspy.bss._update_spatial_model import update_by_ipa
 from ssspy.bss.ilrma import GGDILRMA, TILRMA, GaussILRMA
 from ssspy.bss.iva import AuxGaussIVA, AuxLaplaceIVA
 from ssspy.bss.mnmf import GaussMNMF
 
 import jaxbss
 from jaxbss.linalg import hermitian
+from jaxbss.spatial.adjustment import ipa
 from tests.algorithm import references
 from tests.mixtures import assert_close, on_microphones, spectrogram
 
@@ -175,3 +177,40 @@ def test_weight_zero_gives_the_plain_twin(with_prior, twin):
     # Only a state with a prior has a unit weight, and it does not depend on gamma.
     shared = ours._replace(source=ours.source._replace(unit_weight=None))
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-9), shared, plain)
+
+
+def test_t_iss_matches_numpy():
+    X, algo = spectrogram(), jaxbss.auxiva(update="iss", n_taps=2, delay=3, start="plain")
+    Y, past = X, references.earlier_frames(X, 2, 3)
+    for _ in range(5):
+        Y = references.t_iss(Y, past, np.linalg.norm(Y, axis=1, keepdims=True))
+    state = stepped(algo, algo.init(X, KEY), X, 5)
+    D = on_microphones(state.spatial.demixing[:, -2:], state.whitening)
+    assert_close(algo.images(state, X), np.einsum("fmn,nft->nmft", np.linalg.inv(D), Y), 1e-7)
+
+
+def test_ilrma_t_with_one_pool_of_bases_matches_numpy():
+    X, algo = spectrogram(), jaxbss.ilrma(n_basis=3, partitioned=True, n_taps=2, delay=1)
+    state = algo.init(X, KEY)
+    Z = np.concatenate([references.earlier_frames(X, 2, 1), X])
+    filters, z = np.tile(np.eye(2, 6, 4), (9, 1, 1)), np.array(state.source.share)
+    W, H = (factor[0] for factor in factors(state))
+    for _ in range(5):
+        z, W, H = references.partitioned_step(abs(references.outputs(filters, Z)) ** 2, z, W, H)
+        filters = references.ilrma_t(filters, Z, np.einsum("nk,fk,kt->nft", z, W, H))
+    state, back = stepped(algo, state, X, 5), np.linalg.inv(filters[..., -2:])
+    images = np.einsum("fmn,nft->nmft", back, references.outputs(filters, Z))
+    assert_close(algo.images(state, X), images, 1e-7)
+    heard = np.einsum("fn,nk,fk,kt->nft", abs(back[:, 0]) ** 2, z, W, H)
+    assert_close(np.matmul(*algo.factors(state)), heard, 1e-7)
+
+
+@pytest.mark.parametrize("n_channels", [2, 4])
+def test_ipa_matches_ssspy(n_channels):
+    X = spectrogram(n_channels)
+    weights = np.random.default_rng(1).uniform(0.1, 3, X.shape)
+    U = np.einsum("nft,ift,jft->nijf", weights, X, X.conj()) / X.shape[-1]
+    start = np.eye(n_channels, dtype=complex)[..., None].repeat(9, -1)
+    D = jax.jit(ipa)(start, hermitian.pack(U))
+    expected = update_by_ipa(X, weights, normalization=False, max_iter=200)
+    assert_close(abs(np.einsum("nmf,mft->nft", D, X)), abs(expected), 1e-6)

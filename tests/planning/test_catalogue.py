@@ -26,6 +26,10 @@ def test_settings_are_typed_and_read_in_any_case():
     )
     assert settings_of(build("m-ilrma", **settings)).items() >= settings.items()
     assert parse_settings("auto", []) == {}
+    settings = parse_settings("ilrma", ["n_taps=5", "delay=3", "partitioned=True", "update=IPA"])
+    assert build("ilrma", **settings) == jaxbss.ilrma(
+        n_taps=5, delay=3, partitioned=True, update="ipa"
+    )
 
 
 @pytest.mark.parametrize(
