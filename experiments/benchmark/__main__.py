@@ -9,19 +9,8 @@ import pandas as pd
 
 from experiments.benchmark import ALLOCATOR
 
-PARTS = (
-    "machine",
-    "methods",
-    "recipes",
-    "length",
-    "echoes",
-    "auto",
-    "metrics",
-    "batch",
-    "memory",
-    "command",
-)
-PARTS += ("devices",)
+PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
+PARTS += ["command", "gain", "devices"]
 
 
 def main() -> None:
@@ -38,7 +27,7 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import devices, echoes, methods, uses
+    from experiments.benchmark import devices, echoes, methods, uses, waiting
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -48,6 +37,8 @@ def main() -> None:
         "recipes": methods.against_ilrma,
         "devices": devices.two_long_files,
         "echoes": lambda: echoes.against_peers(args.channels),
+        "command": waiting.command,
+        "gain": waiting.time_to_gain,
         "length": methods.against_length,
     }
     for part in args.parts:

@@ -1,35 +1,21 @@
-"""Whole jobs: the default method, scoring, batches, gradients and the command."""
+"""Whole jobs: the default method, scoring, batches and gradients."""
 
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import fast_bss_eval
 import jax
 import mir_eval
 import numpy as np
-import soundfile
 
 import jaxbss
-from experiments.benchmark import ALLOCATOR
 from experiments.benchmark.methods import Row
 from experiments.benchmark.timing import RATE, best, images, recording, seconds
 from experiments.peers import peers
 from experiments.process import cost
 
-PEER_SCRIPT = """
-import sys, pyroomacoustics as pra, soundfile
-from pyroomacoustics.transform import stft
-x, rate = soundfile.read(sys.argv[1])
-window = pra.hann(4096)
-Y = pra.bss.ilrma(stft.analysis(x, 4096, 1024, win=window), n_iter=100, n_components=10)
-y = stft.synthesis(Y, 4096, 1024, win=stft.compute_synthesis_window(window, 1024))
-for n in range(2):
-    soundfile.write(f"{sys.argv[1]}.{n}.wav", y[:, n], rate)
-"""
 BATCH_SCRIPT = """
 import sys, jaxbss
 x = jaxbss.demo_recording().mixture
@@ -48,17 +34,19 @@ jaxbss.separate(x, 16_000, method="fastmnmf", n_iter=2)
 
 
 def auto() -> Iterator[Row]:
-    x = recording(2)
-    call = partial(jaxbss.separate, x, RATE)
-    first, warm = seconds(call), best(call, 4)
-    X, rivals = np.asarray(jaxbss.stft(x, 4096)), peers("fastmnmf", 2)
-    theirs = min(seconds(partial(rivals[n], X, 2, 8, 100)) for n in rivals if n != "ssspy")
-    yield {
-        "first call": first,
-        "seconds": warm,
-        "FastMNMF2 at 4096": theirs,
-        "ratio": theirs / warm,
-    }
+    """Two talkers, warm."""
+    for n_channels in (2, 6):
+        x = images(n_channels)[:2].sum(0)
+        call = partial(jaxbss.separate, x, RATE, n_sources=2)
+        seconds(call)
+        X, rival = np.asarray(jaxbss.stft(x, 4096)), peers("fastmnmf", 2)["pyroomacoustics float32"]
+        ours, theirs = best(call, 4), 5 * seconds(partial(rival, X, 2, 8, 20))
+        yield {
+            "channels": n_channels,
+            "seconds": ours,
+            "FastMNMF2 at 4096": theirs,
+            "ratio": theirs / ours,
+        }
 
 
 def metrics() -> Iterator[Row]:
@@ -99,28 +87,3 @@ def memory() -> Iterator[Row]:
         ("FastMNMF, 12 channels, 24 s", WIDE_SCRIPT),
     ):
         yield {"job": job, "peak GB": cost(sys.executable, "-c", script).peak_gb}
-
-
-def command() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "talk.wav")
-        soundfile.write(path, recording(2, 10).T, RATE)
-        ours = (sys.executable, "-m", "jaxbss")
-        separate = (*ours, "separate", path, "-o", Path(folder, "out"), "--overwrite")
-        script = (sys.executable, "-c", PEER_SCRIPT, path)
-        allocator = [f"{name}={value}" for name, value in ALLOCATOR.items()]
-        jobs = {
-            "jaxbss --help": ((*ours, "--help"), 5),
-            "m-ilrma, empty cache": ((*separate, "--method", "m-ilrma"), 1),
-            "m-ilrma": ((*separate, "--method", "m-ilrma"), 3),
-            "a script with pyroomacoustics' ILRMA": (script, 3),
-            "that, with its best allocator": (("env", *allocator, *script), 3),
-            "auto, empty cache": (separate, 1),
-            "auto": (separate, 2),
-        }
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-        for job, (words, repeats) in jobs.items():
-            yield {
-                "job": job,
-                "seconds": min(cost(*words, **cache) for _ in range(repeats)).seconds,
-            }
