@@ -1,0 +1,1 @@
+"""Training the speech network, from folders of speech and noise."""
