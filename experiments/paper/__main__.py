@@ -35,6 +35,7 @@ def paper(
     jobs: Annotated[int, Option(min=1, help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
     report_only: Annotated[bool, Option("--report-only", help="Only redraw from the CSV.")] = False,
+    page: Annotated[Path | None, Option("--publish", help="A page to put the report in.")] = None,
 ) -> None:
     """Run the paper's experiments, and draw their tables and plots. Run it again to resume.
 
@@ -44,7 +45,7 @@ def paper(
     configure_jax()
     from experiments.paper.data import Data
     from experiments.paper.measure import Options
-    from experiments.paper.report import write_report
+    from experiments.paper.report import publish, write_report
     from experiments.paper.runner import Run
     from experiments.paper.scenes import EXPERIMENTS
 
@@ -59,7 +60,10 @@ def paper(
             run = Run(names, data, mixtures or usual[0], options, method or [], add, not speech)
             run.complete(output / SCORES, jobs, scheduler)
             fingerprints = run.fingerprints
-        say(f"Wrote {write_report(output / SCORES, fingerprints)}")
+        report = write_report(output / SCORES, fingerprints)
+        say(f"Wrote {report}")
+        if page:
+            publish(report, page)
     except (ValueError, OSError) as error:
         failure = explain(error)
         tell(f"error: {failure.message}")

@@ -23,12 +23,15 @@ class Comparison(NamedTuple):
     score: str = "sdri"
     method: str = "m-ilrma"
 
-    def difference(self, scores: pd.DataFrame, start: str = "") -> tuple[str, Interval]:
-        """The rival with the highest mean, and the difference from it."""
+    def rival(self, scores: pd.DataFrame) -> str:
+        """The one with the highest mean."""
         scores = scores.query(self.where)
         means = scores[scores.method.isin(self.rivals)].groupby("method")[self.score].mean()
-        rival = means.idxmax() if means.notna().any() else self.rivals[0]
-        return rival, paired_difference(scores, self.score, self.method + start, rival)
+        return means.idxmax() if means.notna().any() else self.rivals[0]
+
+    def difference(self, scores: pd.DataFrame, variant: str) -> Interval:
+        method, rival = self.method + variant, self.rival(scores)
+        return paired_difference(scores.query(self.where), self.score, method, rival)
 
 
 class Claim(NamedTuple):
@@ -120,11 +123,17 @@ CLAIMS = [
             ("uniqueness", "more unique (lower)"),
         )
     ),
-    Claim(
-        "Not in the paper: m-ILRMA is above ILRMA at K = 2",
-        [
-            Comparison(name, f"experiment == '{name}'", ("ilrma k=2",))
-            for name in ("anechoic", "reverberant", "sisec", "measured")
-        ],
+    *(
+        Claim(
+            f"Not in the paper: {text}",
+            [
+                Comparison(name, f"experiment == '{name}'", (rival,), method=method)
+                for name in ("anechoic", "reverberant", "sisec", "measured")
+            ],
+        )
+        for text, method, rival in (
+            ("m-ILRMA is above ILRMA at K = 2", "m-ilrma", "ilrma k=2"),
+            ("with taps, m-ILRMA is above ILRMA", "m-ilrma taps", "ilrma taps"),
+        )
     ),
 ]

@@ -22,6 +22,8 @@ METHOD_NAME = re.compile(r"[a-z][a-z0-9 =.+-]{0,39}")
 
 _NMF = {"n_basis": 10, "nmf_start": "random"}
 _MINVOL = _NMF | {"eta": 0.5}
+_ANNEALED = _MINVOL | {"gamma": 0.02, "anneal": 1}
+_TAPS = {"n_taps": 2}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "auxiva": ("auxiva", {"model": "laplace"}),
     "mnmf": ("mnmf", _NMF),
@@ -34,6 +36,9 @@ RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "m-mnmf snpa": ("m_mnmf", _MINVOL | {"gamma": 0.003, "nmf_start": "snpa"}),
     "m-ilrma": ("m_ilrma", _MINVOL | {"gamma": 0.02}),
     "m-ilrma snpa": ("m_ilrma", _MINVOL | {"gamma": 0.02, "nmf_start": "snpa"}),
+    "m-ilrma annealed": ("m_ilrma", _ANNEALED),
+    "ilrma taps": ("ilrma", _NMF | _TAPS),
+    "m-ilrma taps annealed": ("m_ilrma", _ANNEALED | _TAPS),
 }
 
 
@@ -51,7 +56,7 @@ class Trial(NamedTuple):
 
 def trials(experiment: str, iterations: int, own_file: Path | None, brief: bool) -> list[Trial]:
     """What is run on every mixture. `brief` leaves out most of what a sweep must compile anew."""
-    ilrmas = ("ilrma", "m-ilrma")
+    ilrmas = ("ilrma", "m-ilrma", "m-ilrma annealed")
     if experiment == "diagnostics":
         return [Trial(name, "diagnostics") for name in (*ilrmas, "m-ilrma snpa")]
     if experiment == "sweeps":
@@ -61,7 +66,7 @@ def trials(experiment: str, iterations: int, own_file: Path | None, brief: bool)
         traced = swept if brief else ("auxiva", *ilrmas, "m-mnmf")
         bases, frames = ((2, 10), FRAMES[:2]) if brief else (BASES, FRAMES)
         return [
-            Trial("m-ilrma", "gamma", GAMMAS),
+            *(Trial(name, "gamma", GAMMAS) for name in swept if name != "ilrma"),
             *(Trial(name, "bases", (count,)) for name in swept for count in bases),
             *(Trial(name, "frame", (n_fft,)) for name in swept for n_fft in frames),
             *(Trial(name, "iterations", checkpoints) for name in traced),

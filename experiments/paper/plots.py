@@ -20,7 +20,7 @@ SWEEP_AXES = {
     "frame": "frame length (samples)",
     "iterations": "iterations",
 }
-# A variant has its method's colour and a dashed line.
+# A variant has its method's colour and a broken line.
 COLOURS = {
     "auxiva": "#0072b2",
     "mnmf": "#999999",
@@ -30,6 +30,7 @@ COLOURS = {
     "m-mnmf": "#cc79a7",
     "m-ilrma": "#d55e00",
 }
+LINES = {"annealed": ":", "taps": "-.", "taps annealed": "-."}
 OWN_MARKERS = "sD^vP*"
 
 
@@ -91,8 +92,9 @@ def _styles(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     markers, styles = cycle(OWN_MARKERS), {}
     for method in scores.method.unique():
         if method in RECIPES:
-            line = "-" if method in COLOURS else "--"
-            style = {"color": COLOURS[method.split()[0]], "linestyle": line, "marker": "."}
+            name, _, variant = method.partition(" ")
+            line = LINES.get(variant, "--") if variant else "-"
+            style = {"color": COLOURS[name], "linestyle": line, "marker": "."}
         else:
             style = {"color": "black", "marker": next(markers)}
         styles[method] = style | {"label": _text(method)}

@@ -1,5 +1,7 @@
 """The page of tables and plots, drawn from the CSV alone."""
 
+import re
+import shutil
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pandas as pd
 
 from experiments.paper import plots, tables
 from experiments.paper.statistics import SCORE_NAMES, load
+from jaxbss.files.errors import FileError
 
 TITLES = {
     "anechoic": "1. Anechoic",
@@ -14,6 +17,8 @@ TITLES = {
     "sisec": "3. SiSEC",
     "measured": "4. Pairs of an 8-microphone line",
 }
+MARK = "<!-- The rest is written by python -m experiments.paper --publish -->"
+PLOT = re.compile(r"(?<=\]\()\w+\.png(?=\))")
 HOW_TO_READ = (
     "Scores are in dB, averaged over the two sources. The paper's figures are in round brackets. "
     "Square brackets hold the 95% interval of a difference, paired by mixture."
@@ -32,6 +37,18 @@ def write_report(scores_file: Path, fingerprints: Collection[str] = ()) -> Path:
     blocks = _blocks(load(scores_file, fingerprints), page.parent)
     page.write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
     return page
+
+
+def publish(report: Path, page: Path) -> None:
+    """Put the report in place of what follows `MARK` on a page, and its plots in plots/."""
+    kept, mark, _ = page.read_text(encoding="utf-8").partition(MARK)
+    if not mark:
+        raise FileError(page, f"add this line where the report is to go: {MARK}")
+    _title, body = report.read_text(encoding="utf-8").split("\n", 1)
+    (folder := page.with_name("plots")).mkdir(exist_ok=True)
+    for name in PLOT.findall(body):
+        shutil.copyfile(report.with_name(name), folder / name)
+    page.write_text(f"{kept}{MARK}\n" + PLOT.sub(r"plots/\g<0>", body), encoding="utf-8")
 
 
 def _blocks(scores: pd.DataFrame, folder: Path) -> Iterator[str]:

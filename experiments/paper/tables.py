@@ -15,7 +15,7 @@ COLUMN_NAMES = {
     "sisec": "{condition}, {t60_ms} ms, {material}",
     "measured": "{condition}",
 }
-STARTS = ("", " snpa")
+VARIANTS = {" annealed": "annealed weight", "": "fixed weight", " snpa": "fixed, SNPA start"}
 
 
 def means(scores: pd.DataFrame, experiment: str, score: str) -> str:
@@ -61,17 +61,17 @@ def sweep(scores: pd.DataFrame, name: str) -> str:
 
 
 def claims(scores: pd.DataFrame) -> str:
-    """A verdict on each claim from either start, with the differences that it rests on."""
+    """A verdict on each claim for each variant, with the differences that it rests on."""
     rows: list[Sequence[object]] = []
     for claim in CLAIMS:
-        found = [[one.difference(scores, start) for one in claim.comparisons] for start in STARTS]
-        if not any(interval.n for each in found for _, interval in each):
-            continue
-        verdicts = [claim.verdict([interval for _, interval in each]) for each in found]
-        rows.append([claim.text, "", "", *map(Bold, verdicts)])
-        for one, (rival, random), (_, snpa) in zip(claim.comparisons, *found, strict=True):
-            rows.append(["", f"{one.label}: less {rival}", random.n, random, snpa])
-    return table(["claim", "comparison", "mixtures", "random start", "SNPA start"], rows)
+        found = [[one.difference(scores, name) for one in claim.comparisons] for name in VARIANTS]
+        verdicts = [Bold(claim.verdict(each)) if any(i.n for i in each) else "" for each in found]
+        if any(verdicts):
+            rows.append([claim.text, "", "", *verdicts])
+            for one, *each in zip(claim.comparisons, *found, strict=True):
+                label = f"{one.label}: less {one.rival(scores)}"
+                rows.append(["", label, max(interval.n for interval in each), *each])
+    return table(["claim", "comparison", "mixtures", *VARIANTS.values()], rows)
 
 
 def provenance(scores: pd.DataFrame) -> str:

@@ -9,7 +9,7 @@ from jaxbss.algorithm.starts import STARTS
 from jaxbss.planning import catalogue
 from jaxbss.planning.options import require_choice
 from jaxbss.source.likelihoods import Gaussian, Likelihood
-from jaxbss.source.minvol import MinimumVolume
+from jaxbss.source.minvol import DefaultGamma, MinimumVolume
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMF
 from jaxbss.source.partitioned import PartitionedNMF
@@ -28,9 +28,18 @@ def demixer(settings: Settings, kind: type[Demixing] = Demixing) -> SpatialModel
 
 
 def nmf(settings: Settings, likelihood: Likelihood | None = None) -> NMF:
-    prior = MinimumVolume(settings["gamma"], settings["eta"]) if "gamma" in settings else None
+    prior = _prior(settings) if "gamma" in settings else None
     kind = PartitionedNMF if settings.get("partitioned") else NMF
     return kind(likelihood or Gaussian(), prior, settings["n_basis"], settings["nmf_start"])
+
+
+def _prior(settings: Settings) -> MinimumVolume:
+    gamma, anneal = settings["gamma"], settings.get("anneal")
+    is_default = isinstance(gamma, DefaultGamma)
+    if anneal is None:
+        # At rank 1, a shared pool would give every source the same envelope.
+        anneal = is_default and not settings.get("partitioned")
+    return MinimumVolume(float(gamma) if is_default else gamma, settings["eta"], 1.0 * anneal)
 
 
 def find(name: str) -> Callable[..., Algorithm]:

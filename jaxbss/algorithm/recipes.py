@@ -9,12 +9,14 @@ from jaxbss.algorithm.core import Algorithm
 from jaxbss.planning.catalogue import CATALOGUE, checked_settings
 from jaxbss.planning.options import concrete
 from jaxbss.source.likelihoods import GeneralisedGaussian, StudentT, SubGaussian
+from jaxbss.source.minvol import DefaultGamma
 from jaxbss.source.model import SourceModel
 from jaxbss.source.spherical import Laplace, TimeVaryingGauss
 from jaxbss.spatial.demixing import DELAY, QuarticDemixing
 from jaxbss.spatial.diagonal import JointlyDiagonal
 from jaxbss.spatial.full_rank import FullRank
 
+DEFAULT_GAMMA = DefaultGamma(0.02)
 RECIPES = {name: partial(build, name) for name in CATALOGUE}
 
 
@@ -93,8 +95,9 @@ def ilrma(
 
 def m_ilrma(
     *,
-    gamma: ArrayLike = 0.02,
+    gamma: ArrayLike = DEFAULT_GAMMA,
     eta: ArrayLike = 0.5,
+    anneal: ArrayLike | None = None,
     n_basis: int | None = None,
     n_sources: int | None = None,
     update: str = "ip",
@@ -111,8 +114,9 @@ def m_ilrma(
     Wang, Guan, Liu and Zhang, "Minimum-volume multichannel nonnegative matrix factorization for
     blind source separation", 2021.
 
-    `gamma` sets γ as a share of the first state's misfit; 0 gives ILRMA. `eta` is η. The other
-    options are those of `ilrma`.
+    `gamma` scales γ; 0 gives ILRMA. With `anneal=1`, γ starts high and fades. With `anneal=0` it is
+    the paper's, a fixed share of the first state's misfit. It is annealed unless you give `gamma`,
+    so `gamma=0.02` is the paper's method. `eta` is η. The other options are those of `ilrma`.
 
     Example:
         >>> algo = jaxbss.m_ilrma(gamma=0.01, n_basis=20)

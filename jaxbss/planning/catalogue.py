@@ -46,6 +46,11 @@ def _require_switch(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be true or false, but got {value!r}")
 
 
+def _require_anneal(name: str, anneal: Any) -> None:
+    if anneal is not None:
+        require_positive(name, anneal, or_zero=True, most=1)
+
+
 COMMON = {
     "n_sources": count(limits.MAX_SOURCES),
     "start": choice("plain", "whitened", "separated"),
@@ -68,7 +73,9 @@ CATALOGUE = {
     "ggd-ilrma": Method(
         _ILRMA | _DOMAIN | {"beta": Setting(float, _require_shape)}, determined=True
     ),
-    "m-ilrma": Method(_ILRMA | _PRIOR, determined=True),
+    "m-ilrma": Method(
+        _ILRMA | _PRIOR | {"anneal": Setting(float, _require_anneal)}, determined=True
+    ),
     "mnmf": Method(COMMON | _NMF, fields=6),
     "m-mnmf": Method(COMMON | _NMF | _PRIOR, fields=6),
     "fastmnmf": Method(COMMON | _UPDATE | _NMF),

@@ -15,7 +15,7 @@ from jaxbss.linalg.pytree import Label, pytree, static
 from jaxbss.linalg.random import uniform_rows
 from jaxbss.observation import Observation, Support
 from jaxbss.source.likelihoods import Gaussian, Likelihood
-from jaxbss.source.minvol import MinimumVolume
+from jaxbss.source.minvol import MinimumVolume, Units
 from jaxbss.source.model import SourceModel
 from jaxbss.source.snpa import snpa
 
@@ -28,7 +28,7 @@ SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would ne
 class NMFState(NamedTuple):
     basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
-    unit_weight: Float[Array, " sources"] | None = None  # the prior's γ at `gamma=1`
+    unit_weight: Units | None = None  # the prior's γ at `gamma=1`
     likelihood: Label | None = None  # which sets the domain of WH; older pickles lack it
     share: Float[Array, "sources bases"] | None = None  # where all sources have one pool of bases
 
@@ -55,7 +55,10 @@ class NMF(SourceModel):
             state, _ = iterate(lambda state: plain.update(state, observed), state, steps)
         scale = state.activation.max(-1, keepdims=True) + tiny(state.activation)
         state = state._replace(basis=state.basis * scale, activation=state.activation / scale)
-        return self._weighed(state, observed)
+        state = self._weighed(state, observed)
+        if self.prior is None or state.unit_weight is None:
+            return state
+        return state._replace(unit_weight=self.prior.settled(state.unit_weight))
 
     def hand_over(self, state: NMFState) -> NMFState | None:
         """Any other domain may be traced, so nothing can tell whether the next model shares it."""
@@ -107,6 +110,7 @@ class NMF(SourceModel):
             factor = self.likelihood.step(ratio(a, b))
         else:
             factor = self.prior.step(state.basis, state.unit_weight, a, b, observed.support)
+            state = state._replace(unit_weight=self.prior.cooled(state.unit_weight))
         return state._replace(basis=jnp.maximum(state.basis * factor, tiny(factor)))
 
     def _update_activation(self, state: NMFState, observed: Observation) -> NMFState:

@@ -158,6 +158,7 @@ def test_algorithms_are_immutable():
         (lambda: jaxbss.ilrma(n_basis=0), "at least 1"),
         (lambda: jaxbss.ilrma(n_basis=10**6), "at most 512"),
         (lambda: jaxbss.m_ilrma(gamma=-1), "zero or more"),
+        (lambda: jaxbss.m_ilrma(anneal=2), "anneal must be zero or more and at most 1"),
         (lambda: jaxbss.m_ilrma(gamma=np.ones(3)), "sweep it with jax.vmap"),
         (lambda: jaxbss.m_ilrma(eta=np.nan), "above zero"),
         (lambda: jaxbss.t_ilrma(domain=11), "at most 10"),

@@ -122,6 +122,33 @@ def test_m_ilrma_matches_numpy():
     assert algo.loss(state, X) == pytest.approx(references.m_ilrma_loss(X, D, W, H, weight, ETA))
 
 
+def test_annealed_m_ilrma_matches_numpy():
+    X, algo = spectrogram(), jaxbss.m_ilrma(n_basis=3)
+    state = algo.init(X, KEY)
+    D, (W, H), weight = demixing(state), factors(state), np.full(2, 0.03 * X[0].size)
+    for _ in range(10):
+        state, (D, W, H) = algo.step(state, X), references.m_ilrma_step(X, D, W, H, weight, ETA)
+        weight = 0.93 * weight
+    for ours, theirs in zip((demixing(state), *factors(state)), (D, W, H), strict=True):
+        assert_close(ours, theirs, 1e-8)
+    loss = references.m_ilrma_loss(X, D, W, H, weight, ETA) - weight.sum() * 3 * np.log(ETA)
+    assert algo.loss(state, X) == pytest.approx(loss)
+
+
+def test_the_fixed_weight_holds_when_given_and_for_warm_or_older_states():
+    X = spectrogram()
+    default, fixed = jaxbss.m_ilrma(n_basis=3), jaxbss.m_ilrma(gamma=0.02, n_basis=3)
+    assert (default.source.prior.gamma, type(default.source.prior.gamma)) == (0.02, float)
+    assert default == jaxbss.m_ilrma(gamma=0.02, anneal=True, n_basis=3)
+    assert fixed == jaxbss.m_ilrma(anneal=0, n_basis=3)
+    cold = default.init(X, KEY)
+    older = cold._replace(source=cold.source._replace(unit_weight=cold.source.unit_weight[:, 0]))
+    warm = default.init_from(default, cold, X, KEY)
+    for ours, theirs in ((older, cold), (warm, warm)):
+        ours, theirs = stepped(default, ours, X, 5), stepped(fixed, theirs, X, 5)
+        assert_close(ours.source.basis, theirs.source.basis, 1e-12)
+
+
 def test_sub_gaussian_ilrma_matches_numpy():
     X, algo = spectrogram(), jaxbss.ggd_ilrma(beta=4, domain=1.0, n_basis=2)
     state = algo.init(X, KEY)

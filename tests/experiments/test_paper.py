@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from experiments.paper import store
 from experiments.paper.__main__ import app
 from experiments.paper.claims import Claim, Comparison
+from experiments.paper.report import MARK
 from experiments.paper.statistics import Interval, load, paired_difference
 
 OWN = 'METHODS = {"untouched": lambda x, sample_rate: x[[0, 0]]}'
@@ -103,6 +104,20 @@ def test_text_from_the_csv_stays_text_in_the_page(folder):
 def test_a_wrong_method_of_ones_own_is_explained(folder, code, message):
     (folder / "own.py").write_text(code)
     assert message in paper(folder).stderr
+
+
+def test_publishing_replaces_only_what_follows_the_mark(folder):
+    page = folder / "page.md"
+    page.write_text("Mine\n")
+    assert "add this line" in paper(folder, "--report-only", "--publish", str(page)).stderr
+    assert page.read_text() == "Mine\n"
+    page.write_text(f"Mine\n{MARK}\nStale")
+    assert paper(folder, "--report-only", "--publish", str(page)).exit_code == 0
+    text = page.read_text()
+    assert text.startswith(f"Mine\n{MARK}\n\nScores are in dB")
+    assert "Stale" not in text
+    assert "](plots/overview.png)" in text
+    assert (folder / "plots/overview.png").read_bytes() == (folder / "overview.png").read_bytes()
 
 
 def test_a_paired_interval_is_scipys():

@@ -10,10 +10,11 @@ from jaxbss.source.snpa import snpa
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 
-def test_the_majoriser_touches_the_objective():
+@pytest.mark.parametrize("anneal", [0.0, 0.3])
+def test_the_majoriser_touches_the_objective(anneal):
     """Where b − a cancels the prior's true gradient, the step must stand still."""
-    rng, prior = np.random.default_rng(0), MinimumVolume(0.1, 0.5)
-    basis, weight = rng.uniform(0.1, 1, (2, 3, 9)), jnp.array([2.0, 5.0])
+    rng, prior = np.random.default_rng(0), MinimumVolume(0.1, 0.5, anneal)
+    basis, weight = rng.uniform(0.1, 1, (2, 3, 9)), jnp.array([[2.0, 0, 7], [5, 5, 0]])
     support = Support(jnp.ones(9), jnp.ones(4))
     gradient = jax.jit(jax.grad(prior.penalty))(basis, weight, support)
     b = rng.uniform(50, 60, basis.shape)
