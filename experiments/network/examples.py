@@ -62,7 +62,9 @@ def example(rng: Generator, voices: Sequence[Clip], backgrounds: Sequence[Clip])
         """From odds in dB."""
         if plain:
             return np.ones((2, N_BINS), np.float32)
-        ripple = rng.uniform(1, 3) * in_frequency(rng, N_BINS, 10) + rng.uniform(1, 3) * _jitter(rng)
+        ripple = rng.uniform(1, 3) * in_frequency(rng, N_BINS, 10) + rng.uniform(1, 3) * _jitter(
+            rng
+        )
         ripple += 2.5 * np.sign(early) * luck * swaps
         odds = np.stack([early + 1.3 * ripple, late + 0.8 * ripple]) * (1 - blur)
         return np.float32(expit(NEPERS * np.where(swapped & swaps, -odds, odds)))

@@ -132,7 +132,9 @@ def _part(rng: Generator, notes: np.ndarray, duration: int, n_voices: int) -> np
 def _periodic(rng: Generator, pitch: np.ndarray, n_partials: int) -> np.ndarray:
     orders = np.arange(1, 1 + np.clip(SAMPLE_RATE / 2 // pitch.max(), 1, n_partials))
     partials = orders ** -rng.uniform(0.3, 2) * amplitude(rng.normal(0, 6, len(orders)))
-    table = np.fft.irfft(np.append(0, partials * np.exp(1j * TURN * rng.random(len(orders)))), TABLE)
+    table = np.fft.irfft(
+        np.append(0, partials * np.exp(1j * TURN * rng.random(len(orders)))), TABLE
+    )
     phase = np.cumsum(pitch, dtype=float) * (TABLE / SAMPLE_RATE)
     return levelled(table)[phase.astype(int) % TABLE]
 
