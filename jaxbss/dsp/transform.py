@@ -130,7 +130,7 @@ def _overlap_add(frames: Float[Any, "*batch frames n_fft"], hop: int) -> Float[A
     for k in range(n_hops):
         part = frames[..., k * hop : (k + 1) * hop]
         hops[..., k : k + n_frames, : part.shape[-1]] += part
-    return hops.reshape(*batch, -1)
+    return hops.reshape(*batch, (n_frames + n_hops) * hop)
 
 
 def _hann(n_fft: int) -> np.ndarray:
