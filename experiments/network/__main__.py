@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.network.training import Settings, train
+from experiments.network.batches import Settings
+from experiments.network.training import train
 from experiments.rooms import read_resampled
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import READABLE_SUFFIXES

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import soundfile as sf
 import soxr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpy.random import Generator
 from scipy import fft
 from scipy.signal.windows import hann
@@ -42,19 +42,21 @@ class Clip(NamedTuple):
 
     parts: Float[Array, "3 frames 2 bins"]  # real and imaginary
     late_share: float
-    speaking: Bool[np.ndarray, " frames"]
+    speaking: Float[np.ndarray, " frames"]
 
 
 def voice(rng: Generator, speech: Sequence[np.ndarray]) -> Clip:
-    x = levelled(_utterance(rng, speech))
-    if rng.random() < 0.25:
-        edge = (TIME - rng.uniform(1, 4)) * rng.choice([-50, 50])
-        x *= np.clip(np.float32(edge), 0, 1)
+    x = utterance(rng, speech, partial=0.25)
     direct = rng.uniform(12, 40) if rng.random() < 0.2 else rng.uniform(-9, 12)
     return _in_room(rng, x, rng.uniform(0.1, 0.9 if rng.random() < 0.5 else 0.55), direct)
 
 
 def background(rng: Generator, speech: Sequence[np.ndarray], real: Sequence[np.ndarray]) -> Clip:
+    x = noise(rng, speech, real)
+    return _in_room(rng, x, log_uniform(rng, 0.05, 0.8), rng.uniform(-10, 12))
+
+
+def noise(rng: Generator, speech: Sequence[np.ndarray], real: Sequence[np.ndarray]) -> np.ndarray:
     odds = {
         partial(_recorded, real=real): 20,
         partial(_babble, speech=speech): 17,
@@ -68,13 +70,23 @@ def background(rng: Generator, speech: Sequence[np.ndarray], real: Sequence[np.n
         noises.music: 14,
     }
     make = list(odds)[rng.choice(len(odds), p=np.divide([*odds.values()], sum(odds.values())))]
-    return _in_room(rng, levelled(make(rng)), log_uniform(rng, 0.05, 0.8), rng.uniform(-10, 12))
+    return levelled(make(rng))
 
 
-def _utterance(rng: Generator, speech: Sequence[np.ndarray]) -> np.ndarray:
-    """A change of speed makes a new voice, with another pitch and other formants."""
+def utterance(rng: Generator, speech: Sequence[np.ndarray], partial: float) -> np.ndarray:
+    """`partial` is the chance that it fills only one end of the clip."""
+    # A change of speed makes a new voice, with another pitch and other formants.
     speed = log_uniform(rng, 0.7, 1.6) if rng.random() < 0.2 else log_uniform(rng, 0.87, 1.17)
-    return _at_speed(rng, _any_of(rng, speech), speed)
+    x = levelled(_at_speed(rng, _any_of(rng, speech), speed))
+    if rng.random() < partial:
+        edge = (TIME - rng.uniform(1, 4)) * rng.choice([-50, 50])
+        x *= np.clip(np.float32(edge), 0, 1)
+    return x
+
+
+def speaking(power: Float[np.ndarray, "bins frames"]) -> Float[np.ndarray, " frames"]:
+    """The label of presence, from the spectrogram of an `utterance`."""
+    return np.float32(2 * power.sum(0) / N_FFT > SPEAKING * (WINDOW**2).sum())
 
 
 def _any_of(rng: Generator, recordings: Sequence[np.ndarray]) -> np.ndarray:
@@ -99,12 +111,12 @@ def _babble(rng: Generator, speech: Sequence[np.ndarray]) -> np.ndarray:
         levelled(np.float32(stretch_of(rng, _any_of(rng, speech)))) * amplitude(rng.normal(0, 3))
         for _ in range(int(log_uniform(rng, 7, 30)))
     )
-    crowd = levelled(convolved(crowd, _echo(rng, rng.uniform(0.4, 1.2))))
+    crowd = levelled(convolved(crowd, echo(rng, rng.uniform(0.4, 1.2))))
     other = noises.clatter if rng.random() < 0.5 else noises.hiss
     return crowd + levelled(other(rng)) * amplitude(rng.uniform(-20, 0))
 
 
-def _echo(rng: Generator, t60: float) -> np.ndarray:
+def echo(rng: Generator, t60: float) -> np.ndarray:
     """Of unit energy: single reflections that thicken into noise, whose highs die sooner."""
     time = TIME[: max(int(t60 * SAMPLE_RATE), 2 * EARLY) // 512 * 512]
     density = np.minimum(1, 0.01 + (time / rng.uniform(0.02, 0.08)) ** 2)
@@ -119,28 +131,27 @@ def _echo(rng: Generator, t60: float) -> np.ndarray:
 
 def _in_room(rng: Generator, x: np.ndarray, t60: float, direct: float) -> Clip:
     """`direct` is the direct sound over the reflected, in dB."""
-    echo, other = _echo(rng, t60), _echo(rng, t60)
+    own, other = echo(rng, t60), echo(rng, t60)
     responses = np.zeros((3, LENGTH), np.float32)
-    responses[0, :EARLY], responses[1, EARLY : len(echo)] = echo[:EARLY], echo[EARLY:]
+    responses[0, :EARLY], responses[1, EARLY : len(own)] = own[:EARLY], own[EARLY:]
     responses[0, 0], responses[2, : len(other)] = amplitude(direct), other
     # A filter cancels the first reflections best, so what it leaves comes late.
     responses[2] *= np.minimum(1, TIME / (t60 * rng.uniform(0.01, 0.25)))
     parts = fft.irfft(fft.rfft(responses) * fft.rfft(x)[None])
     if rng.random() < 0.03:
-        parts[1] = _through_codec(rng, parts[0] + parts[1]) - parts[0]
+        parts[1] = through_codec(rng, parts[0] + parts[1]) - parts[0]
     parts[:2] /= (parts[0] + parts[1]).std() + 1e-12
     parts[2] = levelled(parts[2])
-    power = (_frames(x) ** 2).mean(-1)
     spectra = fft.rfft(_frames(parts))
     planes = jax.device_put(np.stack([spectra.real, spectra.imag], 2))
-    return Clip(planes, min(1, parts[1].var()), power > SPEAKING * (WINDOW**2).mean())
+    return Clip(planes, min(1, parts[1].var()), speaking(abs(fft.rfft(_frames(x))).T ** 2))
 
 
 def _frames(x: np.ndarray) -> np.ndarray:
     return np.lib.stride_tricks.sliding_window_view(x, N_FFT, -1)[..., ::HOP_LENGTH, :] * WINDOW
 
 
-def _through_codec(rng: Generator, x: np.ndarray) -> np.ndarray:
+def through_codec(rng: Generator, x: np.ndarray) -> np.ndarray:
     kind, codec = ("OGG", "OPUS") if rng.random() < 0.15 else ("MP3", "MPEG_LAYER_III")
     file, scale = io.BytesIO(), 2 * abs(x).max() + 1e-12
     squeeze = rng.uniform(0.85, 0.98)

@@ -49,8 +49,11 @@ class Sound(NamedTuple):
     wanted: bool = False
 
 
-def example(rng: Generator, voices: Sequence[Clip], backgrounds: Sequence[Clip]) -> Example:
-    plain, absent = rng.random() < 0.25, rng.random() < 0.12
+def example(
+    rng: Generator, voices: Sequence[Clip], backgrounds: Sequence[Clip], unfiltered: float
+) -> Example:
+    """`unfiltered` is the chance that it is a plain microphone's."""
+    plain, absent = rng.random() < unfiltered, rng.random() < 0.12
     n_wanted = 0 if absent else rng.choice([1, 2, 3], p=[0.7, 0.2, 0.1]) if plain else 1
     odds = [0.15, 0.6, 0.25] if absent else [0.35, 0.5, 0.15]
     n_others = 0 if plain else rng.choice(3, p=odds)
@@ -103,7 +106,7 @@ def _swapped_bins(rng: Generator) -> np.ndarray:
     return swapped
 
 
-def _microphone(rng: Generator) -> np.ndarray:
+def microphone(rng: Generator) -> np.ndarray:
     gain = colour(rng, N_BINS, rng.normal(2, 6), 2)
     if rng.random() < 0.25:
         gain /= 1 + (log_uniform(rng, 50, 350) / (HERTZ + 1)) ** 4
@@ -114,7 +117,7 @@ def _microphone(rng: Generator) -> np.ndarray:
 
 
 def _mixed(rng: Generator, sounds: Sequence[Sound], plain: bool) -> Example:
-    microphone, speaking = _microphone(rng), np.zeros(CHUNK, np.float32)
+    response, speaking = microphone(rng), np.zeros(CHUNK, np.float32)
     signals = _silence()
     for clip, gain, (early, late), wanted in sounds:
         start = rng.integers(len(clip.speaking) - CHUNK)
@@ -122,11 +125,11 @@ def _mixed(rng: Generator, sounds: Sequence[Sound], plain: bool) -> Example:
         coherent = rng.random()
         other = np.sqrt(late * (1 - late) * clip.late_share + (1 - coherent) * spill)
         early = early + np.sqrt(coherent * early * (1 - early) / 2) * _jitter(rng) * (early < 0.3)
-        gains = np.float32([early, late, other, np.ones(N_BINS)]) * gain * microphone
+        gains = np.float32([early, late, other, np.ones(N_BINS)]) * gain * response
         signals = _with_sound(signals, clip.parts, start, gains, np.float32(wanted))
         speaking = np.maximum(speaking, wanted * clip.speaking[start : start + CHUNK])
     sharpness = rng.uniform(0.1, 0.7) * (not plain and rng.random() < 0.25)
-    return Example(*_products(signals, np.float32(sharpness)), speaking)
+    return Example(*products(signals, np.float32(sharpness)), speaking)
 
 
 @jax.jit
@@ -145,7 +148,7 @@ def _with_sound(signals: Signals, parts: Array, start: int, gains: Array, wanted
 
 
 @jax.jit
-def _products(signals: Signals, sharpness: Array) -> list[Bands]:
+def products(signals: Signals, sharpness: Array) -> list[Bands]:
     def product(a: Array, b: Array) -> Array:
         return a[:, 0] * b[:, 0] + a[:, 1] * b[:, 1]
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from experiments.network.batches import batches
+from experiments.network.batches import Settings, batches
 from experiments.network.examples import Example
 from jaxbss.source.network import layers
 from jaxbss.source.network.bands import WIDTHS
@@ -24,14 +24,6 @@ BEST_SDR = 10**-3.7  # an error this far below the talker is worth no more work
 BEST_SILENCE = 10**-3.3  # likewise below the input, where no talker is wanted
 IMPORTANCE = {"speech": 0.6, "joint": 0.4, "dry": 0.35, "even": 0.3, "presence": 3.0}
 ABSENT = 0.4  # the weight of an example with no talker, whose decibels come cheap
-
-
-class Settings(NamedTuple):
-    steps: int = 4000
-    batch: int = 12
-    rate: float = 0.008
-    pool: int = 180  # clips of voices, and as many of backgrounds
-    seed: int = 0
 
 
 def losses(weights: Weights, one: Example) -> dict[str, Float[Array, ""]]:
@@ -131,7 +123,7 @@ def train(
     weights, state, zeros = jax.device_put((weights, state, zeros))
     recent = []
     steps = range(start + 1, settings.steps + 1)
-    stream = batches(speech, noise, settings.batch, settings.pool, settings.seed, start)
+    stream = batches(speech, noise, settings, start, lambda: weights)
     for step, batch in zip(steps, stream, strict=False):
         sums = zeros
         for one in batch:

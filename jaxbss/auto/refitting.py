@@ -2,19 +2,17 @@
 
 from functools import partial
 
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg.arrays import jit_unless_numpy, map_rows, namespace
-from jaxbss.linalg.numerics import abs2, matmul, pad_last, peak, sounding, tiny, total, with_sum
+from jaxbss.linalg.numerics import abs2, matmul, peak, sounding, tiny, total, with_sum
 from jaxbss.planning.frames import exact_frame
-from jaxbss.spatial.whitening import WEAKEST_COMPONENT
+from jaxbss.spatial.regression import fit_filters, with_lags
 
 REFIT_SECONDS = 0.128
 LAGS = range(-2, 7)
 POWER_FLOOR = 1e-3  # of the bin's mean power
-RIDGE = 1e-5
 BLOCK = 16  # bins that are fitted at once
 
 
@@ -80,25 +78,8 @@ def _fit_bins(
     everything = power.sum(1, keepdims=True)
     # Two sources have the same weights, so the second's fit is what the first's leaves.
     own = power[:, :1] if power.shape[1] == 2 else power
-    weights = (1 / own + 1 / xp.maximum(everything - own, POWER_FLOOR)) * frames
-    padded = pad_last(_orthonormal(X, frames.sum()), LAGS[-1], -LAGS[0])
-    lagged = xp.concatenate([padded[..., k : k + X.shape[-1]] for k in range(len(LAGS))], 1)
+    rest = xp.maximum(everything - own, POWER_FLOOR)
+    lagged = with_lags(X, LAGS, frames.sum())
     lagged = xp.broadcast_to(lagged[:, None], (len(X), own.shape[1], *lagged.shape[1:]))
-    adjoint = (lagged.conj() * weights[:, :, None]).swapaxes(2, 3)
-    gram = matmul(lagged, adjoint)
-    cross = matmul(heard[:, None] * (own / everything)[:, :, None], adjoint)
-    identity = np.eye(gram.shape[-1], dtype=power.dtype)[None, None]
-    ridge = RIDGE * ((gram.real * identity).sum((2, 3), keepdims=True) / gram.shape[-1] + 1)
-    filters = xp.linalg.solve((gram + ridge * identity).swapaxes(2, 3), cross.swapaxes(2, 3))
-    return matmul(filters.swapaxes(2, 3), lagged) * frames[None]
-
-
-def _orthonormal(X: Complex[Array, "bins channels frames"], n_frames: Array) -> Array:
-    """Gram-Schmidt, without which close microphones would make the fit singular in float32."""
-    xp, rows = namespace(X), []
-    for row in X.swapaxes(0, 1):
-        floor = WEAKEST_COMPONENT * abs2(row).sum(1, keepdims=True) + tiny(row)
-        for other in rows:
-            row = row - other * (other.conj() * row).sum(1, keepdims=True)
-        rows.append(row * (1 / xp.sqrt(abs2(row).sum(1, keepdims=True) + floor)))
-    return xp.stack(rows, 1) * xp.sqrt(n_frames)
+    weights = ((frames / part)[:, :, None] for part in (own, rest))
+    return matmul(fit_filters(lagged, heard[:, None], *weights), lagged) * frames[None]

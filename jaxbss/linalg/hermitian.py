@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.linalg.arrays import as_complex
 from jaxbss.linalg.numerics import epsilon, once, total
 from jaxbss.linalg.small import identity
 
@@ -21,7 +22,7 @@ def pack(a: Matrices) -> Packed:
 
 def unpack(a: Packed) -> Matrices:
     transposed = a.swapaxes(-3, -2)
-    return jax.lax.complex((a + transposed) / 2, (a - transposed) / 2)
+    return as_complex((a + transposed) / 2, (a - transposed) / 2)
 
 
 def outer(real: Float[Array, "*batch m long"], imag: Float[Array, "*batch m long"]) -> Packed:

@@ -76,7 +76,9 @@ def band_masks(
     chunks = np.lib.stride_tricks.sliding_window_view(frames, CHUNK)[::STRIDE]
     if xp is np:
         on_device = partial(_chunk_masks, jax.device_put(weights))
-        outputs = np.stack([on_device(powers[chunk]) for chunk in chunks])
+        silence = np.zeros((CHUNK, N_MASKS * N_BANDS + 1), np.float32)
+        parts = (powers[chunk] for chunk in chunks)
+        outputs = np.stack([on_device(part) if part[:, 0].any() else silence for part in parts])
     else:
         outputs = jax.lax.map(partial(_chunk_masks, weights), powers[chunks])
     joined = _cross_faded(outputs)[:n_frames].T

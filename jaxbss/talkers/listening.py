@@ -1,0 +1,55 @@
+"""What the network hears in the microphones, before anything is separated."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxbss.dsp.transform import analyse
+from jaxbss.linalg.numerics import abs2, peak, tiny
+from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
+from jaxbss.source.network.layers import Weights
+from jaxbss.source.network.masks import speech_masks
+
+TICK = 2 * HOP_LENGTH  # samples between the instants at which activity is kept
+TICK_SECONDS = TICK / SAMPLE_RATE
+MOST_CHANNELS = 8  # more would cost much and add little
+FAINT_BIN = 1e-7  # of the mean power: the recording has no such band
+
+Samples = Float[Any, "channels samples"]
+Activity = Float[np.ndarray, "talkers ticks"]  # how much speech comes from each
+
+
+class Sound(NamedTuple):
+    """On the network's frames, of which every second is a tick."""
+
+    X: Complex[np.ndarray, "channels bins frames"]  # each channel at unit power
+    speech: Float[np.ndarray, "bins frames"]  # its share of each point
+    presence: Float[np.ndarray, " frames"]
+
+    def at_ticks(self, bins: slice = slice(None)) -> "Sound":
+        return Sound(self.X[:, bins, 1::2], self.speech[bins, 1::2], self.presence[1::2])
+
+
+def listen(x: Samples, weights: Weights) -> Sound:
+    x = x / peak(x)
+    X = analyse(x / (x.std(1, keepdims=True) + tiny(x)), N_FFT, HOP_LENGTH)
+    power = abs2(X).mean(0)
+    masks = speech_masks(weights, power)
+    has_band = power.mean(1, keepdims=True) > FAINT_BIN * power.mean()
+    return Sound(X, masks.speech * has_band, masks.presence)
+
+
+def ticks(seconds: float) -> int:
+    return round(seconds / TICK_SECONDS)
+
+
+def at_frames(values: np.ndarray, n_frames: int, hop_length: int) -> np.ndarray:
+    """From ticks to the frames of a spectrogram whose hop is a quarter of its frame."""
+    nearest = (np.arange(n_frames) - 1) * hop_length // TICK
+    return values[..., nearest.clip(0, values.shape[-1] - 1)]
+
+
+def some_channels(n_channels: int) -> np.ndarray:
+    """Evenly spread."""
+    return np.linspace(0, n_channels - 1, min(n_channels, MOST_CHANNELS)).round().astype(int)
