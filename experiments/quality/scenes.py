@@ -9,6 +9,7 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
+from experiments.quality.songs import stems
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.rooms import Responses, SimulatedRoom, play
 
@@ -25,6 +26,7 @@ GROUPS = {
     "arrays": 6,
     "under3": 8,
     "under4": 8,
+    "songs": 12,
 }
 HALVES = ("tuning", "held-out")
 
@@ -45,9 +47,13 @@ def scenes(data: Path, group: str, half: str) -> Iterator[Scene]:
 def _scene(data: Path, group: str, half: str, index: int, rng: np.random.Generator) -> Scene:
     n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index // 3}.get(group, 2)
     n_channels = 4 if group == "arrays" else 2
+    if group == "songs" and index % 2:
+        n_sources, n_channels = 3, 4
     seconds = CLIP_SECONDS[index // 4] if group == "lengths" else SECONDS
     if group == "music":
         dry = _instruments(data, seconds, rng)
+    elif group == "songs":
+        dry = stems(n_sources, seconds, rng)
     else:
         dry = talkers(data, half, n_sources, seconds, rng)
     responses = (

@@ -55,7 +55,7 @@ def with_upper_band(
         arguments = (mnmf(n_sources=len(lower)), X, key, mics, UNDERDETERMINED_STEPS, False)
         upper, _ = waveform.on_host(waveform.separate_spectrogram(*arguments))
     else:
-        learner = Learner(candidate_method(plan), plan.tile, plan.n_iter, with_losses)
+        learner = Learner(candidate_method(plan), len(lower), plan.tile, plan.n_iter, with_losses)
         sample = sampled_spectra(x, frame.n_fft * factor, plan.tile.n_frames)[:, edge:]
         [(filters, _)] = learn_filters(learner, [sample], key)
         upper = small.apply(filters[:, mics], X)

@@ -11,7 +11,8 @@ from jaxbss.algorithm import waveform
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.recipes import ilrma, mnmf
 from jaxbss.algorithm.waveform import Result
-from jaxbss.auto.tiles import Filters, Learner, learn_filters, sampled_spectra
+from jaxbss.auto.components import Filters
+from jaxbss.auto.tiles import Learner, learn_filters, sampled_spectra
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg import small
 from jaxbss.linalg.arrays import Progress, in_threads, namespace
@@ -28,13 +29,14 @@ BASES = 24
 def candidate_method(plan: Plan) -> Algorithm:
     if plan.tile is None:
         return mnmf(n_sources=plan.n_sources, n_basis=plan.n_basis)
-    return ilrma(n_sources=plan.n_sources, n_basis=plan.n_basis or BASES, start="separated")
+    return ilrma(n_basis=plan.n_basis or BASES, start="separated")
 
 
 def candidates(
     x: Float[Any, "channels samples"],
     key: PRNGKeyArray,
     plan: Plan,
+    sample_rate: float,
     with_losses: bool = False,
     progress: Progress | None = None,
 ) -> list[Result]:
@@ -55,8 +57,10 @@ def candidates(
         return namespace(images).concatenate([images, (x - images.sum(0))[None]])
 
     spectra = [sampled_spectra(x, frame.n_fft, plan.tile.n_frames) for frame in plan.frames]
-    learner = Learner(algo, plan.tile, plan.n_iter, with_losses)
-    filters, losses = zip(*learn_filters(learner, spectra, key, progress), strict=True)
+    learner = Learner(algo, plan.n_sources, plan.tile, plan.n_iter, with_losses)
+    filters, losses = zip(
+        *learn_filters(learner, spectra, key, sample_rate / 2, progress), strict=True
+    )
     return list(map(Result, in_threads(filtered, filters, plan.frames), losses))
 
 
@@ -68,6 +72,7 @@ def candidate(
     hop_length: int | None = None,
     n_sources: int | None = None,
     n_iter: int | None = None,
+    sample_rate: float = 16_000,
 ) -> Float[Array, "sources channels samples"]:
     """The separation that `auto` makes at one frame length, from (channels, samples).
 
@@ -84,8 +89,7 @@ def candidate(
     """
     require_waveform(x)
     options = Options("auto", n_sources, n_iter, n_fft, hop_length, ref_mic=None)
-    # The rate only sets default frames, and the frame is given.
-    plan = planning.plan(len(x), x.shape[1], 16_000, options)
+    plan = planning.plan(len(x), x.shape[1], sample_rate, options)
     x = jnp.asarray(x) if is_traced((x, key)) else np.asarray(x)
     x = x.astype(jax.dtypes.canonicalize_dtype(np.result_type(x.dtype, np.float32)))
-    return jax.device_put(candidates(x, key, plan)[0].images)
+    return jax.device_put(candidates(x, key, plan, sample_rate)[0].images)

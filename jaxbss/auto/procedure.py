@@ -16,6 +16,7 @@ from jaxbss.planning.frames import FRAME_SECONDS, exact_frame
 from jaxbss.planning.plan import Plan
 
 LEARNING = 0.8  # its share of the time
+KEPT = 0.25  # of the blend, whose errors are partly not those of the refit
 
 
 def separate(
@@ -51,12 +52,12 @@ def _separate(
         return with_upper_band(x, images, key, mics, frame, plan, with_losses), weights, losses
 
     xp, report = namespace(x), progress and (lambda done: progress(LEARNING * done))
-    tried = candidates(x, key, plan, with_losses, report)
+    tried = candidates(x, key, plan, sample_rate, with_losses, report)
     # Filters ring on into padding, which must not count.
     heard = waveform.span(x)[None, None]
     images, weights = blend(xp.stack([one.images * heard for one in tried]), sample_rate)
     if len(images) <= len(x):
-        images = refit(x, images, sample_rate)
+        images = KEPT * images + (1 - KEPT) * refit(x, images, sample_rate)
     losses = xp.stack([one.losses for one in tried])[argmax(weights)] if with_losses else None
     return images[:, mics], weights, losses
 

@@ -8,11 +8,10 @@ from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg.arrays import jit_unless_numpy, map_rows, namespace
 from jaxbss.linalg.numerics import abs2, matmul, peak, sounding, tiny, total, with_sum
 from jaxbss.planning.frames import exact_frame
-from jaxbss.spatial.regression import fit_filters, with_lags
+from jaxbss.spatial.regression import POWER_FLOOR, blurred, fit_filters, with_lags
 
 REFIT_SECONDS = 0.128
 LAGS = range(-2, 7)
-POWER_FLOOR = 1e-3  # of the bin's mean power
 BLOCK = 16  # bins that are fitted at once
 
 
@@ -44,7 +43,7 @@ def refit(
     """
     frame, level = exact_frame(REFIT_SECONDS, sample_rate), peak(x)
     X, Y = analyse(x / level, *frame), analyse(images / level, *frame)
-    fitted = _regress(X, total(Y), abs2(Y).sum(1))
+    fitted = _regress(X, total(Y), blurred(abs2(Y).sum(1)))
     return with_sum(synthesise(fitted, *frame, x.shape[-1]) * level, total(images))
 
 

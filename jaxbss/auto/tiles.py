@@ -14,19 +14,24 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.algorithm.waveform import advance, on_host
+from jaxbss.auto.affinity import regroup
+from jaxbss.auto.components import Components, Filters
 from jaxbss.dsp.transform import spectra_at
-from jaxbss.linalg.arrays import Progress, map_rows, namespace, stop_gradient
+from jaxbss.linalg.arrays import Progress, in_threads, map_rows, namespace, stop_gradient
 from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.numerics import abs2, matmul, pad_last, share, sounding
+from jaxbss.linalg.numerics import abs2, matmul, pad_last, share, total
+from jaxbss.linalg.planes import FEW, each, stack
 from jaxbss.linalg.programs import program
+from jaxbss.observation import Support
 from jaxbss.planning.frames import Tile
+from jaxbss.spatial.grouping import group
 from jaxbss.spatial.permutation import envelopes
-
-Filters = Complex[Array, "sources microphones channels bins"]
+from jaxbss.spatial.whitening import audible
 
 
 class Learner(NamedTuple):
-    algo: Algorithm
+    algo: Algorithm  # with one output for each channel
+    n_sources: int
     tile: Tile
     n_iter: int
     with_losses: bool = False
@@ -47,26 +52,30 @@ def learn_filters(
     learner: Learner,
     spectra: Sequence[Complex[Array, "channels bins frames"]],
     key: PRNGKeyArray,
+    nyquist: float | None = None,
     progress: Progress | None = None,
 ) -> list[tuple[Filters, Float[Array, " n_iter"] | None]]:
-    """For each of the `sampled_spectra`, the filters that give its images, and the objective."""
-    xp, (algo, tile, n_iter, with_losses) = namespace(*spectra), learner
-    groups = [_cut(X, tile.n_bins) for X in spectra]
-    tiles = xp.concatenate(groups)
+    """For each of the `sampled_spectra`, the filters that give its images, and the objective.
+
+    `nyquist` is the last bin's frequency in hertz, where the spectra begin at 0.
+    """
+    xp, (algo, n_sources, tile, n_iter, with_losses) = namespace(*spectra), learner
+    reduced = in_threads(lambda X: Components.of(X, max(n_sources + 1, FEW)), spectra)
+    groups = [_cut(one.spectra, tile.n_bins) for one in reduced]
 
     def learn(X: Array) -> Any:
         return on_host(_learn(algo, X, key, n_iter, with_losses))
 
-    filters, envelope, losses = map_rows(learn, tiles, progress=progress)
-    ends = np.cumsum([len(group) for group in groups])
-    rows = [slice(end - len(group), end) for end, group in zip(ends, groups, strict=True)]
-    return [
-        (
-            _join(filters[row], envelope[row])[..., : X.shape[1]],
-            None if losses is None else losses[row].sum(0),
-        )
-        for X, row in zip(spectra, rows, strict=True)
-    ]
+    filters, power, losses = map_rows(learn, xp.concatenate(groups), progress=progress)
+
+    def finished(components: Components, end: int, count: int) -> tuple[Filters, Any]:
+        rows, n_bins = slice(end - count, end), components.spectra.shape[1]
+        apart, heard = _join(filters[rows], power[rows], n_bins)
+        grouped = _grouped(apart, heard, components, n_sources, nyquist)
+        return components.lifted(grouped), None if losses is None else losses[rows].sum(0)
+
+    counts = [len(group) for group in groups]
+    return in_threads(finished, reduced, np.cumsum(counts).tolist(), counts)
 
 
 def _cut(
@@ -85,24 +94,53 @@ def _learn(
     key: PRNGKeyArray,
     n_iter: int,
     with_losses: bool,
-) -> tuple[Filters, Float[Array, "sources bins frames"], Array | None]:
+) -> tuple[Filters, Float[Array, "outputs bins frames"], Array | None]:
     state, losses = advance(algo, algo.init(X, key), X, n_iter, with_losses)
     filters = jax.vmap(lambda mic: algo.filters(state, X, mic), 0, 1)(
         jnp.arange(len(X), dtype=jnp.int32)
     )
-    heard = abs2(algo.images(state, X, [0])[:, 0])
-    return filters, envelopes(jnp.sqrt(share(stop_gradient(heard))), sounding(X)), losses
+    power = stack(each(lambda images: total(abs2(images)), algo.images(state, X)))
+    return filters, stop_gradient(power), losses
 
 
 def _join(
-    filters: Complex[Array, "tiles sources microphones channels bins"],
-    envelope: Float[Array, "tiles sources bins frames"],
-) -> Filters:
-    """Neighbouring bins hear nearly the same, which gives all tiles one order of sources."""
-    xp, envelope = namespace(filters), envelope.reshape(*envelope.shape[:2], -1)
-    steps = best_order(matmul(envelope[:-1], envelope[1:].swapaxes(1, 2)))
+    filters: Complex[Array, "tiles outputs microphones channels tile_bins"],
+    power: Float[Array, "tiles outputs tile_bins frames"],
+    n_bins: int,
+) -> tuple[Filters, Float[Array, "outputs bins frames"]]:
+    """Neighbouring bins hear nearly the same, which gives all tiles one order of outputs."""
+    xp, frames = namespace(filters), np.ones(power.shape[-1], power.dtype)
     orders = [xp.arange(filters.shape[1], dtype=np.int32)]
-    for step in steps:
+    envelope = envelopes(xp.sqrt(share(power[:, :, ::2].swapaxes(0, 1))), frames).swapaxes(0, 1)
+    envelope = envelope.reshape(*envelope.shape[:2], -1)
+    for step in best_order(matmul(envelope[:-1], envelope[1:].swapaxes(1, 2))):
         orders.append(step[orders[-1]])
-    ordered = xp.stack([tile[order] for tile, order in zip(filters, orders, strict=True)], -1)
-    return ordered.reshape(*ordered.shape[:-2], -1)
+    filters, power = (
+        xp.stack([tile[order] for tile, order in zip(tiles, orders, strict=True)], axis)
+        for tiles, axis in ((filters, -1), (power, 2))
+    )
+    filters, power = (
+        filters.reshape(*filters.shape[:3], -1),
+        power.reshape(len(power), -1, len(frames)),
+    )
+    return filters[..., :n_bins], power[:, :n_bins]
+
+
+def _grouped(
+    filters: Filters,
+    power: Float[Array, "outputs bins frames"],
+    components: Components,
+    n_sources: int,
+    nyquist: float | None,
+) -> Filters:
+    """From the filters of a bin's outputs to those of the sources."""
+    xp, (n_outputs, n_bins, n_frames) = namespace(power), power.shape
+    if n_sources == n_outputs:
+        members = xp.eye(n_sources, dtype=power.dtype)[..., None].repeat(n_bins, -1)
+    else:
+        support = Support(audible(power.sum((0, 2))), np.ones(n_frames, power.dtype))
+        members = group(power, support, n_sources)
+    if nyquist is not None and n_sources > 1:
+        hertz = np.linspace(0, nyquist, n_bins, dtype=power.dtype)
+        members = regroup(members, power, components.steering(stop_gradient(filters)), hertz)
+    return total(members[:, k, None, None] * one[None] for k, one in enumerate(filters))

@@ -32,6 +32,8 @@ class ProgramStore:
     def __call__(self, function: Callable, given: dict[str, Any], fixed: dict[str, Any]) -> Any:
         import jax
 
+        # A program that came out of JAX's own cache could not be stored a second time.
+        jax.config.update("jax_enable_compilation_cache", False)
         leaves, tree = jax.tree.flatten(given)
         types = [str(jax.typeof(leaf)) for leaf in leaves]
         call = (function.__module__, function.__name__, tree, types, fixed)

@@ -53,6 +53,21 @@ def argmax(values: Any, axis: int = 0) -> Any:
     return jax.lax.argmax(values, axis, jnp.int32)
 
 
+def softmax(scores: Any) -> Any:
+    """Over the last axis."""
+    odds = namespace(scores).exp(scores - scores.max(-1, keepdims=True))
+    return odds / odds.sum(-1, keepdims=True)
+
+
+def with_rows(array: Any, rows: Any, values: Any) -> Any:
+    """A copy in which these rows are replaced."""
+    if namespace(array, rows, values) is jnp:
+        return jnp.asarray(array).at[rows].set(values)
+    array = array.copy()
+    array[rows] = values
+    return array
+
+
 def as_complex(real: Any, imag: Any) -> Any:
     if namespace(real, imag) is jnp:
         return jax.lax.complex(real, imag)

@@ -22,9 +22,10 @@ def best_order(scores: Float[Array, "*batch n n"]) -> Int32[Array, "*batch n"]:
     """
     if scores.ndim < 2 or scores.shape[-1] != scores.shape[-2]:
         raise ValueError(f"expected scores of shape (..., n, n), got {scores.shape}")
-    scores = _finite(stop_gradient(scores))
-    if scores.shape[-1] <= _MAX_ENUMERATED:
-        return _by_enumeration(scores)
+    with np.errstate(over="ignore", invalid="ignore"):
+        scores = _finite(stop_gradient(scores))
+        if scores.shape[-1] <= _MAX_ENUMERATED:
+            return _by_enumeration(scores)
     return namespace(scores).asarray(_by_hungarian_method_each(scores))
 
 

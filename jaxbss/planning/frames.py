@@ -118,7 +118,7 @@ def _candidate_sizes(
 
 
 def _doublings(factor: float) -> int:
-    return max(math.ceil(math.log2(factor)), 0)
+    return math.ceil(math.log2(max(factor, 1)))
 
 
 def _power_of_two(size: float, rounding: Any) -> int:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small, spectral
+from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import abs2, epsilon, once, tiny
 from jaxbss.linalg.planes import PerSource
 
@@ -73,16 +74,16 @@ def _secular_root(
         value = 1 - values[0] - margin + (energies * near * (2 + values * near)).sum(0)
         return value, 1 + (2 * energies * near**2 * (1 + values * near)).sum(0)
 
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(bounds[0] * bounds[1])
         is_low = jax.lax.stop_gradient(excess(middle)[0]) > 0
         return jnp.where(is_low, middle, bounds[0]), jnp.where(is_low, bounds[1], middle)
 
-    def newton(_: int, margin: Array) -> Array:
+    def newton(margin: Array) -> Array:
         value, fall = excess(margin)
         return jnp.maximum(margin + value / fall, least)
 
     most = 1 + 2 * jnp.sqrt(jax.lax.stop_gradient(energies).sum(0))
     least = most * epsilon(most) ** 0.5
-    below, _ = jax.lax.fori_loop(jnp.int32(0), HALVINGS, halve, (least, most))
-    return jax.lax.fori_loop(jnp.int32(0), NEWTON_STEPS, newton, below)
+    (below, _), _ = iterate(halve, (least, most), HALVINGS)
+    return iterate(newton, below, NEWTON_STEPS)[0]

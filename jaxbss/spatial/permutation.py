@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxbss.linalg.arrays import namespace
 from jaxbss.linalg.assignment import good_order
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import einsum, unit
+from jaxbss.linalg.numerics import einsum, matmul, unit
 from jaxbss.observation import Support
 
 Order = Int[Array, "sources bins"]
@@ -73,11 +73,12 @@ def likeness(
     reach: ArrayLike,
 ) -> Float[Array, "bins sources outputs"]:
     """Each output's correlation with the mean of each reference over the nearby bins."""
-    place = jnp.cumsum(weights) / weights.sum()
-    distance = abs(place[None] - jnp.linspace(0, 1, BANDS, dtype=weights.dtype)[:, None])
-    centroids = unit(einsum("bf,nft->bnt", jnp.exp(-distance / reach) * weights[None], references))
-    between_bands = jnp.maximum(1 - distance * (BANDS - 1), 0)
-    return einsum("fnt,jft->fnj", einsum("bf,bnt->fnt", between_bands, centroids), envelope)
+    xp = namespace(envelope)
+    place = xp.cumsum(weights) / weights.sum()
+    distance = abs(place[None] - xp.linspace(0, 1, BANDS, dtype=weights.dtype)[:, None])
+    centroids = unit(einsum("bf,nft->bnt", xp.exp(-distance / reach) * weights[None], references))
+    between_bands = xp.maximum(1 - distance * (BANDS - 1), 0)
+    return matmul(einsum("bf,bnt->fnt", between_bands, centroids), envelope.transpose(1, 2, 0))
 
 
 def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:

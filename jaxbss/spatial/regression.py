@@ -3,11 +3,20 @@
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.smoothing import averaged
 from jaxbss.linalg.arrays import namespace
 from jaxbss.linalg.numerics import abs2, matmul, pad_last, tiny
 from jaxbss.spatial.whitening import WEAKEST_COMPONENT
 
 RIDGE = 1e-5
+POWER_FLOOR = 3e-4  # of a bin's mean power: it bounds the weights
+BLUR = 0.7
+
+
+def blurred(power: Float[Array, "sources bins frames"]) -> Float[Array, "sources bins frames"]:
+    """Mostly the mean of each point's neighbours, since a guess of its own power is rough."""
+    around = averaged(averaged(pad_last(power, 1, 1), 3, 1), 3)[..., 1:-1]
+    return (1 - BLUR) * power + BLUR * around
 
 
 def with_lags(

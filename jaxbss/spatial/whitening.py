@@ -93,8 +93,7 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     scaled = small.scaled(X, 1 / whitening.level)
     frames = sounding(scaled)
     bin_power = jax.lax.stop_gradient(total(abs2(scaled)).sum(-1) / frames.sum())
-    # The mean amplitude, unlike the mean power, is not carried away by a hum or a DC offset.
-    bins = (bin_power >= FAINT_BIN * jnp.sqrt(bin_power).mean() ** 2).astype(frames.dtype)
+    bins = audible(bin_power)
 
     # An empty bin has no solution, so the models get a white stand-in to work on there.
     turns = jnp.arange(n_frames, dtype=jnp.int32) % n_channels
@@ -114,6 +113,12 @@ def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     return Mixture(
         whitened, heard, products, noise, parts, by_frame, support, first, whitening.inverse
     )
+
+
+def audible(power: Float[Array, " bins"]) -> Float[Array, " bins"]:
+    """1 for each bin that is not faint, else 0."""
+    # The mean amplitude, unlike the mean power, is not carried away by a hum or a DC offset.
+    return (power >= FAINT_BIN * (power**0.5).mean() ** 2).astype(power.dtype)
 
 
 def _with_noise(x: Complex[Array, "*batch m long"], noise: Float[Array, "*batch long"]) -> Array:

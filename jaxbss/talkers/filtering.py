@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxbss.dsp.smoothing import averaged
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg.arrays import in_threads, namespace
 from jaxbss.linalg.numerics import abs2, matmul, peak, tiny
 from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
-from jaxbss.spatial.regression import fit_filters, with_lags
+from jaxbss.spatial.regression import POWER_FLOOR, blurred, fit_filters, with_lags
 from jaxbss.talkers.listening import Activity, Samples, Sound, at_frames, some_channels
 from jaxbss.talkers.places import Places, Points
 from jaxbss.talkers.turns import Stretch, Turns, stretches
 
-POWER_FLOOR = 3e-4  # of the bin's mean power
-BLURRED = 0.7  # of a point's power is taken from its neighbours, since the guess is rough
 BLOCK = 2**16  # points that are fitted at once
 GUESS_ITERATIONS = 5
 
@@ -61,7 +58,7 @@ def filtered(
     X, Y = in_threads(lambda y: analyse(y / level, *frame), [x[used], guesses])
     plan = list(stretches(at_frames(turns, X.shape[-1], frame[1]), SAMPLE_RATE / frame[1]))
     mics = np.searchsorted(used, mics)
-    own, rest = in_threads(_power, [Y, X[mics[:, 0]] - Y])
+    own, rest = in_threads(lambda Z: blurred(abs2(Z)), [Y, X[mics[:, 0]] - Y])
     width = BLOCK // X.shape[-1] + 1 if xp is np else X.shape[1]
     blocks = (
         [part[:, first : first + width] for first in range(0, X.shape[1], width)]
@@ -69,11 +66,6 @@ def filtered(
     )
     fit = partial(_fit_bins, plan=plan, mics=mics, lags=span.lags)
     return synthesise(xp.concatenate(in_threads(fit, *blocks), 2), *frame, x.shape[1]) * level
-
-
-def _power(Y: Complex[Any, "talkers bins frames"]) -> Float[Any, "talkers bins frames"]:
-    power = abs2(Y)
-    return (1 - BLURRED) * power + BLURRED * averaged(averaged(power, 3, 1), 3, 2)
 
 
 def _fit_bins(

@@ -49,7 +49,7 @@ def test_a_warm_start_keeps_the_shared_state_and_bounds_the_activation():
     assert_close(second.images(after, X), first.images(before, X), 1e-12)
     assert_close(np.matmul(*second.factors(after)), np.matmul(*first.factors(before)), 1e-9)
     assert after.source.activation.max() <= 1 < before.source.activation.max()
-    assert (after.source.unit_weight > 0).all()
+    assert (after.source.unit_weight[:, :2] > 0).all() and not after.source.unit_weight[:, 2].any()
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_gradients_match_finite_differences_and_survive_silence(name, x64):
     leaves, tree = jax.tree.flatten((x, algo))
     gradients = jax.tree.leaves(value_and_grad(x, algo)[1])
     for index, (leaf, gradient) in enumerate(zip(leaves, gradients, strict=True)):
-        step = (1e-6 if index else 1e-7) * leaf * np.random.default_rng(0).uniform(1, 2, leaf.shape)
+        step = (1e-5 if index else 1e-7) * leaf * np.random.default_rng(0).uniform(1, 2, leaf.shape)
         moved = ([*leaves[:index], leaf + s, *leaves[index + 1 :]] for s in (step, -step))
         above, below = (value_and_grad(*tree.unflatten(point))[0] for point in moved)
         slope = float((gradient * step).sum())

@@ -220,7 +220,7 @@ def test_ilrma_t_with_one_pool_of_bases_matches_numpy():
     X, algo = spectrogram(), jaxbss.ilrma(n_basis=3, partitioned=True, n_taps=2, delay=1)
     state = algo.init(X, KEY)
     Z = np.concatenate([references.earlier_frames(X, 2, 1), X])
-    filters, z = np.tile(np.eye(2, 6, 4), (9, 1, 1)), np.array(state.source.share)
+    filters, z = np.tile(np.eye(2, 6, 4, complex), (9, 1, 1)), np.array(state.source.share)
     W, H = (factor[0] for factor in factors(state))
     for _ in range(5):
         z, W, H = references.partitioned_step(abs(references.outputs(filters, Z)) ** 2, z, W, H)

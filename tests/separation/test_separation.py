@@ -84,7 +84,7 @@ def test_under_jit_a_live_channel_replaces_a_dead_reference():
 def test_only_the_method_is_traced(traces):
     x = noise_bursts(n_samples=448)
     separate(np.insert(x, [100] * 999, 0, axis=1), ref_mic="best", seed=3)
-    assert traces[-1] == "apply_in_chunks"
+    assert traces[-1] == "separate_spectrogram"
     assert not {"_enter", "_leave", "_threefry_seed"} & set(traces)
 
 
