@@ -1,7 +1,8 @@
 """Blind separation of multichannel audio in JAX.
 
 The names below are the whole public interface; the modules that hold them are private, except
-`jaxbss.auto` and `jaxbss.metrics`. They load on first use, so that the command starts quickly.
+`jaxbss.auto`, `jaxbss.metrics` and `jaxbss.talkers`. They load on first use, so that the command
+starts quickly.
 """
 
 import importlib
@@ -13,6 +14,7 @@ from jaxbss.planning import catalogue
 if TYPE_CHECKING:
     from jaxbss import auto as auto
     from jaxbss import metrics as metrics
+    from jaxbss import talkers as talkers
     from jaxbss.algorithm.core import Algorithm as Algorithm
     from jaxbss.algorithm.core import State as State
     from jaxbss.algorithm.loop import run as run
@@ -45,14 +47,19 @@ if TYPE_CHECKING:
     from jaxbss.separation.whole import separate as separate
     from jaxbss.separation.whole import separate_with_details as separate_with_details
     from jaxbss.source.model import SourceModel as SourceModel
+    from jaxbss.source.network.model import SpeechModel as SpeechModel
+    from jaxbss.talkers.finding import Talkers as Talkers
+    from jaxbss.talkers.finding import find_talkers as find_talkers
 
 __version__ = "0.2.0"
 
 moved.keep_old_paths()
 
-_PACKAGES = ("auto", "metrics")
+_PACKAGES = ("auto", "metrics", "talkers")
 _NAMES = {
     "separation.whole": ("separate", "separate_with_details", "Separation"),
+    "talkers.finding": ("find_talkers", "Talkers"),
+    "source.network.model": ("SpeechModel",),
     "separation.batch": ("separate_batch", "map_mixtures"),
     "dsp.clocks.joining": ("synchronize", "Synchronized"),
     "separation.long.blocks": ("separate_long",),

@@ -15,6 +15,7 @@ from jaxbss.cli.failures import DONE, UNUSABLE, explain
 from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.jobs.folders import natural_order
 from jaxbss.cli.separate import separate
+from jaxbss.cli.talkers import talkers
 from jaxbss.cli.terminal import say, tell
 
 NO_SHELL_EXPANDS = sys.platform == "win32"
@@ -26,6 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(demo)
+app.command()(talkers)
 app.command()(separate)
 app.command(cls=EvaluateCommand)(evaluate)
 

@@ -12,6 +12,7 @@ DONE, FAILED, UNUSABLE = 0, 1, 2
 # The library's messages name its keyword arguments.
 FLAGS = {
     "n_sources": "--sources",
+    "n_talkers": "--count",
     "n_iter": "--iterations",
     "n_fft": "--n-fft",
     "hop_length": "--hop-length",

@@ -95,6 +95,21 @@ def require_channels(n_channels: int) -> None:
         )
 
 
+def require_reference(ref_mic: Any, n_channels: int, words: tuple[str | None, ...]) -> None:
+    if ref_mic is not None and not isinstance(ref_mic, str):
+        require_count("ref_mic", ref_mic, least=0, most=n_channels - 1)
+    elif ref_mic not in words:
+        others = " or ".join(map(repr, words)).replace("'", '"')
+        raise ValueError(f"ref_mic must be a whole number, {others}, but got {ref_mic!r}")
+
+
+def require_seed(seed: Any) -> None:
+    if str(getattr(seed, "dtype", "")).startswith("key"):
+        raise ValueError("seed must be a whole number, not a JAX key: write seed=0")
+    if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
+        require_count("seed", seed, least=0, most=2**32 - 1)
+
+
 def require_determined(n_sources: int, n_channels: int) -> None:
     if n_sources > n_channels:
         raise ValueError(

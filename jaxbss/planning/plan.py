@@ -19,6 +19,8 @@ from jaxbss.planning.options import (
     require_channels,
     require_count,
     require_determined,
+    require_reference,
+    require_seed,
     require_taps,
 )
 
@@ -52,14 +54,8 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             raise ValueError(f"n_basis is for NMF methods, and {name} has no bases: leave it out")
         if not isinstance(method, str):
             raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
-    if options.at_one_mic:
-        require_count("ref_mic", ref_mic, least=0, most=n_channels - 1)
-    elif ref_mic not in (None, "best"):
-        raise ValueError(f'ref_mic must be a whole number, "best" or None, but got {ref_mic!r}')
-    if str(getattr(seed, "dtype", "")).startswith("key"):
-        raise ValueError("seed must be a whole number, not a JAX key: write seed=0")
-    if getattr(seed, "shape", None) != () or seed.dtype.kind not in "iu":
-        require_count("seed", seed, least=0, most=2**32 - 1)
+    require_reference(ref_mic, n_channels, ("best", None))
+    require_seed(seed)
 
     free = name == "auto" and n_fft is None and hop_length is None
     decimation = choose_decimation(n_samples, float(sample_rate)) if free else 1

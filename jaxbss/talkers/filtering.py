@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float, Int
 
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg.arrays import in_threads, namespace
-from jaxbss.linalg.numerics import abs2, matmul, peak, tiny
+from jaxbss.linalg.numerics import abs2, matmul, pad_last, peak, tiny
 from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
 from jaxbss.spatial.regression import POWER_FLOOR, blurred, fit_filters, with_lags
 from jaxbss.talkers.listening import Activity, Samples, Sound, at_frames, some_channels
@@ -33,9 +33,10 @@ def first_guess(
     x: Samples, sound: Sound, activity: Activity, turns: Turns, mics: Int[np.ndarray, " talkers"]
 ) -> Signals:
     """Each talker's microphone, masked to the speech that comes from their place."""
-    masks = (sound.speech * at_frames(turns, len(sound.presence), HOP_LENGTH)[:, None]).copy()
+    masks = sound.speech * at_frames(turns, len(sound.presence), HOP_LENGTH)[:, None]
     if len(masks) > 1:
-        points = Points.of(sound.at_ticks())
+        points, n_ticks = Points.of(sound.at_ticks()), len(sound.presence) // 2
+        activity, turns = (pad_last(one, 0, n_ticks - one.shape[1]) for one in (activity, turns))
         shares = activity / (activity.sum(0) + tiny(activity))
         places = Places.of(points, shares**2)._replace(activity=activity * turns)
         posteriors, _ = places.improved(points, GUESS_ITERATIONS).expect(points)

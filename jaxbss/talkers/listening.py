@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2, peak, tiny
+from jaxbss.linalg.numerics import abs2, tiny
+from jaxbss.planning.frames import count_frames
 from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.network.masks import speech_masks
@@ -31,13 +32,24 @@ class Sound(NamedTuple):
         return Sound(self.X[:, bins, 1::2], self.speech[bins, 1::2], self.presence[1::2])
 
 
-def listen(x: Samples, weights: Weights) -> Sound:
-    x = x / peak(x)
-    X = analyse(x / (x.std(1, keepdims=True) + tiny(x)), N_FFT, HOP_LENGTH)
+def listen(x: Samples, weights: Weights, gains: np.ndarray | None = None) -> Sound:
+    """`gains` are a whole recording's, so that all its windows hear a place alike."""
+    gains = gains_of(x.var(1, np.float64)) if gains is None else gains
+    x = (x - x.mean(1, keepdims=True)) * gains[:, None]
+    X = analyse(x.astype(np.float32), N_FFT, HOP_LENGTH)
     power = abs2(X).mean(0)
     masks = speech_masks(weights, power)
     has_band = power.mean(1, keepdims=True) > FAINT_BIN * power.mean()
     return Sound(X, masks.speech * has_band, masks.presence)
+
+
+def gains_of(power: Float[np.ndarray, " channels"]) -> Float[np.ndarray, " channels"]:
+    """Those that bring channels of this power to 1."""
+    return 1 / np.sqrt(power + 1e-12 * power.max() + tiny(power))
+
+
+def count_ticks(n_samples: int) -> int:
+    return count_frames(n_samples, N_FFT, HOP_LENGTH) // 2
 
 
 def ticks(seconds: float) -> int:

@@ -42,7 +42,7 @@ def turns_of(activity: Activity) -> Turns:
     active, length = is_active(activity), activity.shape[1]
     voices = active.sum(0)
     if (voices > 1).sum() > AT_ONCE * (voices > 0).sum():
-        return np.broadcast_to(active.any(1, keepdims=True), active.shape)
+        return np.ones_like(active)
     turns = np.zeros_like(active)
     for turn, row in zip(turns, active, strict=True):
         spans = runs(row, ticks(PAUSE)) + np.array([[-1, 1]]) * ticks(MARGIN)

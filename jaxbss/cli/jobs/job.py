@@ -78,7 +78,7 @@ def run_job(job: Job, progress: Progress | None = None) -> Done:
         recording = Synchronised(opened) if sync else opened
         require_separable(recording)
         with draft_of(job.folder) as draft:
-            outputs = Outputs(draft, recording, job.audio_format)
+            outputs = Outputs(draft, recording, job.audio_format, job.folder.name)
             choice, remarks = _write(job, recording, outputs, progress)
             written = {name: sha256(draft / name) for name in outputs.names}
             manifest = replace(wanted, output_sha256=written)

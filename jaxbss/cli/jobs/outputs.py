@@ -16,8 +16,11 @@ from jaxbss.planning.notes import Note
 class Outputs:
     """Audio has the recording's rate, length and time reference."""
 
-    def __init__(self, draft: Path, recording: Recording, audio_format: str) -> None:
+    def __init__(
+        self, draft: Path, recording: Recording, audio_format: str, recording_name: str
+    ) -> None:
         self._draft, self._recording, self._format = draft, recording, audio_format
+        self.recording_name = recording_name
         self.names: list[str] = []
         self.audio_files: list[Path] = []
         self.notes: list[Note] = []
@@ -26,6 +29,12 @@ class Outputs:
         """Where to write a file that belongs to the result."""
         self.names.append(name)
         return self._draft / name
+
+    def reorder(self, order: Sequence[int]) -> None:
+        """Give the audio file of each name the sound that was written at this place."""
+        moved = [path.rename(path.with_suffix(".old")) for path in self.audio_files]
+        for path, place in zip(self.audio_files, order, strict=True):
+            moved[place].rename(path)
 
     @contextmanager
     def audio(

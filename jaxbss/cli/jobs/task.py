@@ -23,7 +23,8 @@ class Summary(NamedTuple):
     choice: str
     microphones: Sequence[int]  # the channel at which each audio file is heard
     notes: "Sequence[Note]" = ()
-    losses: Sequence[float] = ()
+    losses: Sequence[float] | None = ()  # None where nothing has an objective
+    segments: Sequence[tuple[int, float, float]] = ()  # an audio file's number, and seconds
 
 
 class Task(Protocol):

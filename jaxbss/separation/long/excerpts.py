@@ -30,6 +30,12 @@ def rise(length: int) -> Float[np.ndarray, " length"]:
     return np.sin(np.linspace(0, np.pi / 2, length, dtype=np.float32)) ** 2
 
 
+def fade_from(tail: Float[np.ndarray, "*rows n"], x: Float[np.ndarray, "*rows samples"]) -> None:
+    """Make `x` begin as `tail`, in place."""
+    head = x[..., : tail.shape[-1]]
+    head += (tail - head) * (1 - rise(tail.shape[-1]))
+
+
 def taper(x: Float[np.ndarray, "*rows samples"]) -> Float[np.ndarray, "*rows samples"]:
     """Soften both ends, so that excerpts can be laid end to end."""
     edge = rise(int(TAPER_SHARE * x.shape[-1]) + 1)

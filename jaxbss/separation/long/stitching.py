@@ -12,7 +12,7 @@ from jaxbss.planning.channels import inspect_channels
 from jaxbss.planning.options import Options
 from jaxbss.planning.sources import Muted, Source
 from jaxbss.separation import whole
-from jaxbss.separation.long.excerpts import power, rise
+from jaxbss.separation.long.excerpts import fade_from, power
 from jaxbss.separation.long.pauses import without_pauses
 from jaxbss.separation.long.scouting import first_appearances, overview
 from jaxbss.separation.long.tiling import Tiling
@@ -64,12 +64,12 @@ def stitched(
         # What was not separated, such as the noise in a pause, is shared equally.
         sources += ((block if sources.ndim > 2 else block[ref_mic]) - sources.sum(0)) / len(sources)
         if start:
-            _fade_from(tail, sources)
+            fade_from(tail, sources)
         tail = sources[..., kept:].copy()
         if best:
             rows, before, mics = np.arange(len(sources)), mics, _clearest(heard, mics, dead)
             old, sources = sources[rows, mics if before is None else before], sources[rows, mics]
-            _fade_from(old[:, : tiling.fade], sources)
+            fade_from(old[:, : tiling.fade], sources)
             details = details._replace(ref_mic=mics)
         # What is true of one block would be false of the recording.
         yield sources[..., :kept], whole.noted(details, () if start else notes)
@@ -81,11 +81,6 @@ def _tracked(sources: Sources, microphones: tuple[int, ...]) -> Float[np.ndarray
     if sources.ndim == 2:
         return sources
     return sources[:, microphones].sum(1) / len(microphones) ** 0.5
-
-
-def _fade_from(tail: Sources, sources: Sources) -> None:
-    head = sources[..., : tail.shape[-1]]
-    head += (tail - head) * (1 - rise(tail.shape[-1]))
 
 
 def _clearest(

@@ -1,0 +1,57 @@
+"""The task of `jaxbss talkers`: a file for each talker, the background, and who speaks when."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbss.cli.jobs.outputs import Outputs
+from jaxbss.cli.jobs.task import Progress, Shape, Summary
+from jaxbss.files.rttm import write_rttm
+from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import Source
+from jaxbss.planning.talkers import TalkerOptions
+
+RTTM = "talkers.rttm"
+
+
+class FindTalkers(NamedTuple):
+    options: dict[str, Any]  # of `jaxbss.find_talkers`
+
+    @property
+    def request(self) -> dict[str, Any]:
+        return {"command": "talkers", "options": self.options}
+
+    def names(self, suffix: str) -> list[str]:
+        return [f"talker_1{suffix}", f"background{suffix}", RTTM]
+
+    def survey(self, shape: Shape) -> list[str]:
+        TalkerOptions(**self.options).check(*shape)
+        return []
+
+    def run(
+        self, recording: Source, outputs: Outputs, progress: Progress | None, for_report: bool
+    ) -> Summary:
+        from jaxbss.talkers.blocks import survey, talker_blocks
+        from jaxbss.talkers.timing import by_first_word, timeline
+
+        found = survey(recording, TalkerOptions(**self.options), progress)
+        count, presence = len(found.microphones), []
+        stems = [f"talker_{number}" for number in range(1, count + 1)]
+        with outputs.audio([*stems, "background"]) as append:
+            for block in talker_blocks(found, progress):
+                append(block.signals)
+                presence.append(block.presence)
+        seconds = recording.n_samples / recording.sample_rate
+        order, segments = by_first_word(timeline(np.hstack(presence), seconds), count)
+        outputs.reorder([*order, count])
+        turns = [(stems[talker], start, end) for talker, start, end in segments]
+        write_rttm(outputs.path(RTTM), outputs.recording_name, turns)
+        microphones, notes = [found.microphones[talker] for talker in order], list(found.notes)
+        if len(set(microphones)) > 1:
+            heard_at = f"the talkers are heard at channels {', '.join(map(str, microphones))}"
+            notes.append(Note("heard-at", heard_at))
+        how = " (counted)" * ("n_talkers" not in self.options) + ", dry" * found.dry
+        choice = f"{count or 'no'} talker{'s' * (count != 1)}{how}"
+        return Summary(
+            choice, [*microphones, int(found.live[found.reference])], notes, None, segments
+        )

@@ -1,0 +1,89 @@
+"""The talkers of one window: too many places are proposed, and then joined or dropped."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbss.dsp.smoothing import runs
+from jaxbss.linalg.numerics import abs2, share, tiny, unit
+from jaxbss.planning.limits import MAX_TALKERS
+from jaxbss.talkers import likeness
+from jaxbss.talkers.likeness import Marks
+from jaxbss.talkers.listening import TICK_SECONDS, Activity, Sound, ticks
+from jaxbss.talkers.places import Places, Points, outer_products
+
+SURE, FEWEST_SECONDS = 0.85, 0.2  # there is speech if the network is so sure for so long
+FEWEST_PLACES, MOST_PLACES, SECONDS_PER_PLACE = 4, 16, 3
+SHORT = ticks(20)  # a shorter window is cut finer, and gets more iterations
+CONVINCING = 0.72  # the least `_standing` of a talker
+
+
+class Found(NamedTuple):
+    marks: Marks
+    activity: Float[np.ndarray, " ticks"]
+    standing: float
+    heard: Float[np.ndarray, " channels"]  # the talker's energy in each
+
+
+def talkers_in(sound: Sound, least: int = 0, most: int = MAX_TALKERS) -> list[Found]:
+    sound = sound.at_ticks(likeness.BINS)
+    sure = runs(sound.presence > SURE, least=3)
+    if (
+        not most
+        or not sound.speech.any()
+        or (np.diff(sure).sum() < ticks(FEWEST_SECONDS) and not least)
+    ):
+        return []
+    points, power = Points.of(sound), abs2(sound.X)
+    levels, n_iter = likeness.band_levels(power.sum(0)), 3 if len(sound.presence) < SHORT else 1
+    count = FEWEST_PLACES + int(sound.presence.sum() * TICK_SECONDS / SECONDS_PER_PLACE)
+    guess = _proposals(points, max(min(count, MOST_PLACES), least + 2))
+    places = Places.of(points, guess)._replace(activity=0 * guess).improved(points, 5)
+    while (count := len(places.activity)) > max(least, 1):
+        alike, standing = likeness.likeness(likeness.marks_of(places, levels)), _standing(places)
+        if alike.max() > likeness.SAME or (count > most and standing.min() > CONVINCING):
+            places = places.joined(*sorted(map(int, divmod(alike.argmax(), count))))
+        elif standing.min() <= CONVINCING:
+            places = places.without(int(standing.argmin()))
+        else:
+            break
+        places = places.improved(points, n_iter)
+    posteriors = places.expect(points)[0][:, :-1] * sound.speech[:, None]
+    heard = (posteriors @ power.transpose(1, 2, 0)).sum(0)
+    marks = likeness.marks_of(places, levels)
+    return list(map(Found, marks, places.activity, _standing(places), heard))
+
+
+def _standing(places: Places) -> Float[np.ndarray, " places"]:
+    """A talker leads when speaking, or else speaks much. Echoes and blends of talkers do neither."""
+    amount = places.activity.sum(1)
+    return (places.activity * places.shares).sum(1) / (amount + tiny(amount)) + share(amount)
+
+
+def _proposals(points: Points, count: int) -> Activity:
+    """Short segments, each as like as can be to the speech that those before it do not resemble."""
+    n_bins, size, n_ticks = points.vectors.shape
+    length = 3 if n_ticks < SHORT else 6
+    starts, u = np.arange(0, n_ticks, length), points.vectors
+    identity = np.eye(size, dtype=np.float32)
+    covariance = u @ u.conj().swapaxes(1, 2) / n_ticks + 1e-4 * identity
+    white = np.linalg.inv(np.linalg.cholesky(covariance)) @ u
+    white *= np.sqrt(points.weight / (abs2(white).sum(1) + tiny(u)))[:, None]
+    weights = np.add.reduceat(points.weight, starts, -1)
+    padded = np.pad(white, ((0, 0), (0, 0), (0, -n_ticks % length)))
+    sums = sum(outer_products(padded[..., k::length]) for k in range(length))
+    sums = sums - identity.reshape(-1, 1) / size * weights[:, None]
+    patterns = unit((sums / np.sqrt(weights + 0.5)[:, None]).reshape(n_bins * size**2, -1).T)
+    alike = (patterns @ patterns.T).clip(0)
+    np.fill_diagonal(alike, 0)
+    np.fill_diagonal(alike, alike.max(1))
+    speech = weights.mean(0)
+    speech = np.minimum(1, speech / (0.5 * np.quantile(speech, 0.9) + tiny(speech)))
+    covered, chosen = np.zeros_like(speech), []
+    for _ in range(count):
+        chosen.append(((alike - covered).clip(0) ** 2 @ speech * speech).argmax())
+        covered = np.maximum(covered, alike[chosen[-1]])
+    odds = np.float64(alike[chosen] + 1e-3) ** 6
+    guess = odds / odds.sum(0) * covered / (covered.max() + tiny(covered))
+    return np.float32(guess).repeat(length, 1)[:, :n_ticks]

@@ -1,0 +1,48 @@
+"""Who speaks when."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxbss.dsp.smoothing import averaged, runs
+from jaxbss.talkers.listening import TICK_SECONDS, ticks
+
+LIKELY = 0.5
+PAUSE, SHORTEST = 0.28, 0.1  # seconds
+
+
+class Segment(NamedTuple):
+    talker: int
+    start: float
+    end: float
+
+
+def timeline(presence: Float[ArrayLike, "talkers ticks"], seconds: float = np.inf) -> list[Segment]:
+    """(talker, start, end) for each stretch of speech, in seconds and in order of their starts.
+
+    Args:
+        presence: the probability that each talker speaks, every 32 ms, as `clean` gives it.
+        seconds: the recording's length, past which no segment reaches.
+
+    Example:
+        >>> jaxbss.talkers.timeline(np.float32([[0] * 10 + [1] * 20]))
+        [Segment(talker=0, start=0.304, end=0.944)]
+    """
+    if (rows := np.asarray(presence)).ndim != 2:
+        raise ValueError(f"expected presence of (talkers, ticks), but got {rows.shape}")
+    found = [
+        Segment(
+            talker, *(min(max(round((at - 0.5) * TICK_SECONDS, 3), 0.0), seconds) for at in span)
+        )
+        for talker, row in enumerate(rows)
+        for span in runs(averaged(row, 3) > LIKELY, ticks(PAUSE), ticks(SHORTEST)).tolist()
+    ]
+    return sorted((one for one in found if one.start < one.end), key=lambda one: one.start)
+
+
+def by_first_word(segments: list[Segment], n_talkers: int) -> tuple[list[int], list[Segment]]:
+    """The talkers in the order in which they first speak, and the segments numbered so."""
+    order = list(dict.fromkeys([*(one.talker for one in segments), *range(n_talkers)]))
+    return order, [one._replace(talker=order.index(one.talker)) for one in segments]
