@@ -48,6 +48,8 @@ if TYPE_CHECKING:
     from jaxbss.separation.whole import separate_with_details as separate_with_details
     from jaxbss.source.model import SourceModel as SourceModel
     from jaxbss.source.network.model import SpeechModel as SpeechModel
+    from jaxbss.streaming.stream import Online as Online
+    from jaxbss.streaming.stream import online as online
     from jaxbss.talkers.finding import Talkers as Talkers
     from jaxbss.talkers.finding import find_talkers as find_talkers
 
@@ -60,6 +62,7 @@ _NAMES = {
     "separation.whole": ("separate", "separate_with_details", "Separation"),
     "talkers.finding": ("find_talkers", "Talkers"),
     "source.network.model": ("SpeechModel",),
+    "streaming.stream": ("online", "Online"),
     "separation.batch": ("separate_batch", "map_mixtures"),
     "dsp.clocks.joining": ("synchronize", "Synchronized"),
     "separation.long.blocks": ("separate_long",),

@@ -15,7 +15,7 @@ from jaxbss.dsp.transform import analyse
 from jaxbss.linalg.numerics import abs2
 from jaxbss.source.network.bands import HOP_LENGTH, N_BINS, N_FFT, SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
-from jaxbss.talkers.cleaning import cleaned
+from jaxbss.talkers.cleaning import Touch, cleaned
 from jaxbss.talkers.filtering import Span, filtered, first_guess
 from jaxbss.talkers.listening import listen
 from jaxbss.talkers.turns import turns_of
@@ -100,7 +100,7 @@ def examples(
             yield Example(*map(np.asarray, products(signals, np.float32(0))), speaking[k])
         if not is_last:
             pairs, drier = zip(outputs, x[mics], strict=True), rng.random() < 0.2
-            guesses = np.stack([cleaned(*pair, weights, drier).signal for pair in pairs])
+            guesses = np.stack([cleaned(*pair, weights, Touch(drier)).signal for pair in pairs])
 
 
 def _heard(room: Room, voice: np.ndarray, near: int) -> Complex[np.ndarray, "2 channels hertz"]:

@@ -83,15 +83,14 @@ def require_frame(n_fft: Any, hop_length: Any) -> None:
         )
 
 
-def require_channels(n_channels: int) -> None:
+def require_channels(n_channels: int, most: int = limits.MAX_CHANNELS) -> None:
     if n_channels < 2:
         raise ValueError(
             f"separation needs two microphones or more, but the input has {n_channels} channel"
         )
-    if n_channels > limits.MAX_CHANNELS:
+    if n_channels > most:
         raise ValueError(
-            f"the input has {n_channels} channels, and the limit is {limits.MAX_CHANNELS}: "
-            "select some of them"
+            f"the input has {n_channels} channels, and the limit is {most}: select some of them"
         )
 
 

@@ -23,7 +23,8 @@ from jaxbss.separation.screening import live_channels
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.network.weights import load_weights
-from jaxbss.talkers.cleaning import cleaned
+from jaxbss.talkers.cleaning import Touch, cleaned
+from jaxbss.talkers.drying import dried
 from jaxbss.talkers.listening import TICK, gains_of, ticks
 from jaxbss.talkers.roster import WINDOW, Roster, roster_of
 from jaxbss.talkers.rounds import outputs_of
@@ -140,11 +141,13 @@ def _window(
     lower, x = lower - means, x - means
     activity, best = found.roster.activity[talkers, first:last], found.roster.microphones[talkers]
     mics = np.stack([best, np.full_like(best, found.reference)], 1)
-    outputs = outputs_of(lower, Roster(activity, best), mics, found.weights, found.dry)
+    heard = dried(lower, mics) if found.dry else lower
+    outputs, quietness = outputs_of(heard, Roster(activity, best), mics, found.weights, found.dry)
+    touch = Touch.last(found.dry, quietness)
 
     def finished(row: int, mic: int) -> tuple[np.ndarray, np.ndarray]:
         output = outputs[row, int(mic != best[row])]
-        signal, presence = cleaned(output, lower[mic], found.weights, found.dry)
+        signal, presence = cleaned(output, heard[mic], found.weights, touch)
         return _at_full_rate(signal, lower[mic], x[mic], found.source.sample_rate, offset), presence
 
     rows = range(len(talkers))

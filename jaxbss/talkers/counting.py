@@ -1,11 +1,12 @@
 """The talkers of one window: too many places are proposed, and then joined or dropped."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.smoothing import runs
+from jaxbss.dsp.smoothing import averaged, runs
 from jaxbss.linalg.numerics import abs2, share, tiny, unit
 from jaxbss.planning.limits import MAX_TALKERS
 from jaxbss.talkers import likeness
@@ -16,7 +17,9 @@ from jaxbss.talkers.places import Places, Points, outer_products
 SURE, FEWEST_SECONDS = 0.85, 0.2  # there is speech if the network is so sure for so long
 FEWEST_PLACES, MOST_PLACES, SECONDS_PER_PLACE = 4, 16, 3
 SHORT = ticks(20)  # a shorter window is cut finer, and gets more iterations
-CONVINCING = 0.72  # the least `_standing` of a talker
+FAINT = 0.15  # of the usual speech in a tick: to lead fainter ones counts for little
+NEAR = ticks(2) | 1
+CONVINCING = 0.62  # the least `_standing` of a talker
 
 
 class Found(NamedTuple):
@@ -41,11 +44,14 @@ def talkers_in(sound: Sound, least: int = 0, most: int = MAX_TALKERS) -> list[Fo
     guess = _proposals(points, max(min(count, MOST_PLACES), least + 2))
     places = Places.of(points, guess)._replace(activity=0 * guess).improved(points, 5)
     while (count := len(places.activity)) > max(least, 1):
-        alike, standing = likeness.likeness(likeness.marks_of(places, levels)), _standing(places)
+        standing, seconds = _standing(places), unit(averaged(places.activity, ticks(1) | 1))
+        alike = likeness.likeness(likeness.marks_of(places, levels), seconds @ seconds.T > 0.5)
         if alike.max() > likeness.SAME or (count > most and standing.min() > CONVINCING):
             places = places.joined(*sorted(map(int, divmod(alike.argmax(), count))))
         elif standing.min() <= CONVINCING:
             places = places.without(int(standing.argmin()))
+        elif pair := _handover(places, points, levels):
+            places = places.joined(*pair)
         else:
             break
         places = places.improved(points, n_iter)
@@ -58,7 +64,25 @@ def talkers_in(sound: Sound, least: int = 0, most: int = MAX_TALKERS) -> list[Fo
 def _standing(places: Places) -> Float[np.ndarray, " places"]:
     """A talker leads when speaking, or else speaks much. Echoes and blends of talkers do neither."""
     amount = places.activity.sum(1)
-    return (places.activity * places.shares).sum(1) / (amount + tiny(amount)) + share(amount)
+    speech = places.activity.sum(0)
+    lead = (
+        places.shares * speech / (speech + FAINT * np.average(speech, weights=speech + 1e-6) + 1e-6)
+    )
+    return (places.activity * lead).sum(1) / (amount + tiny(amount)) + share(amount)
+
+
+def _handover(places: Places, points: Points, levels: np.ndarray) -> tuple[int, int] | None:
+    """Two places that are alike around the time when one gives way to the other: a talker walks."""
+    around = averaged(places.activity, NEAR)
+    around /= around.max(1, keepdims=True) + tiny(around)
+    for pair in combinations(range(len(around)), 2):
+        both = np.flatnonzero(around[list(pair)].min(0) > 0.25)
+        if NEAR / 4 < len(both) < 4 * NEAR and len(both) < len(levels.T) / 3:
+            near = Points(*(part[..., both] for part in points))
+            local = places._replace(activity=places.activity[:, both]).improved(near, 1)
+            if likeness.likeness(likeness.marks_of(local, levels[:, both]))[pair] > likeness.SAME:
+                return pair
+    return None
 
 
 def _proposals(points: Points, count: int) -> Activity:

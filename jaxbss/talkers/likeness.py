@@ -17,7 +17,7 @@ BINS = slice(6, 256)  # 94 Hz to 4 kHz: all that counting looks at
 FINE, COARSE = slice(6, 90), slice(40, None)  # of those
 WIDTH = 21  # bins that the coarse pattern is the mean of
 SAME = 0.55  # the least `likeness` of one talker's places
-SAME_DIRECTION, SAME_VOICE = 0.05, 0.45
+SAME_DIRECTION, SAME_VOICE = 0.07, 0.65
 
 Pairs = Float[np.ndarray, "places places"]
 
@@ -49,10 +49,10 @@ def band_levels(power: Float[np.ndarray, "bins ticks"]) -> Float[np.ndarray, "ba
     return np.log(bands + 1e-6 * bands.mean() + tiny(bands))
 
 
-def likeness(marks: list[Marks]) -> Pairs:
-    """Above `SAME` for two places of one talker. The diagonal is −∞."""
+def likeness(marks: list[Marks], together: np.ndarray = np.False_) -> Pairs:
+    """Above `SAME` for two places of one talker. Nobody leans between two that speak `together`."""
     echoes, direction, voice = cues(marks)
-    leaning = (direction < SAME_DIRECTION) & (voice < SAME_VOICE)
+    leaning = (direction < SAME_DIRECTION) & (voice < SAME_VOICE) & ~together
     score = echoes - 0.12 * np.log(direction + 0.01) + 0.3 * leaning
     return np.where(np.eye(len(marks), dtype=bool), -np.inf, score)
 

@@ -19,7 +19,7 @@ from jaxbss.talkers.turns import is_active
 WINDOW = ticks(64)
 MOST_KNOWN = 3 * MAX_TALKERS
 # Over many windows a stray place is bound to pass for a talker now and then.
-CERTAIN, CERTAIN_SECONDS = 0.8, 1.5
+CERTAIN, CERTAIN_SECONDS = 0.72, 1.5
 
 
 class Roster(NamedTuple):

@@ -1,19 +1,34 @@
 """The filters and the network take turns: each starts from the other's result."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbss.linalg.arrays import in_threads
+from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.numerics import abs2, peak, tiny, unit
+from jaxbss.planning import plan as planning
+from jaxbss.planning.options import Options
+from jaxbss.separation.whole import execute
+from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
-from jaxbss.talkers.cleaning import cleaned
-from jaxbss.talkers.filtering import Span, filtered, first_guess
-from jaxbss.talkers.listening import Samples, listen
+from jaxbss.talkers.cleaning import Touch, cleaned
+from jaxbss.talkers.filtering import Signals, Span, filtered, first_guess
+from jaxbss.talkers.listening import Samples, Sound, listen, some_channels, ticks
 from jaxbss.talkers.roster import Roster
 from jaxbss.talkers.turns import turns_of
 
-SPANS = (Span(4096, range(-1, 2)), Span(2048, range(-1, 5)))
+FIRST, SECOND = Span(4096, range(-1, 2)), Span(2048, range(-1, 5))
+QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
+SHORTEST_BLIND = ticks(2.5)
+
+Outputs = Float[Any, "talkers microphones samples"]
+
+
+class Filtered(NamedTuple):
+    outputs: Outputs
+    quietness: float  # 1 where the talkers are each other's only noise; 0 in heavy noise
 
 
 def outputs_of(
@@ -22,13 +37,42 @@ def outputs_of(
     mics: Int[np.ndarray, "talkers microphones"],
     weights: Weights,
     dry: bool,
-) -> Float[Any, "talkers microphones samples"]:
-    """The last filters' outputs. Each talker's first microphone must be their best."""
-    turns, best = turns_of(roster.activity), mics[:, 0]
-    guesses = first_guess(x, listen(x, weights), roster.activity, turns, best)
-    for span in SPANS[:-1]:
-        outputs = filtered(x, guesses, turns, mics[:, :1], span)[:, 0]
-        guesses = np.stack(
-            in_threads(lambda *pair: cleaned(*pair, weights, dry).signal, outputs, x[best])
-        )
-    return filtered(x, guesses, turns, mics, SPANS[-1])
+) -> Filtered:
+    """Each talker's first microphone must be their best."""
+    turns, best, sound = turns_of(roster.activity), mics[:, 0], listen(x, weights)
+    quietness = _quietness(sound)
+
+    def improved(outputs: Outputs) -> Signals:
+        def clean(output: Any, microphone: Any) -> Any:
+            return cleaned(output, microphone, weights, Touch(dry)).signal
+
+        return np.stack(in_threads(clean, outputs[:, 0], x[best]))
+
+    first = filtered(x, first_guess(x, sound, roster.activity, turns, best), turns, mics, FIRST)
+    guesses = improved(first)
+    # Where all talk at once, their turns tell nothing, and their independence tells more.
+    at_once = turns.all() and turns.shape[1] > SHORTEST_BLIND
+    if at_once and quietness > 0.5 and 1 < len(turns) <= len(some_channels(len(x))):
+        first = _blind(x, guesses, mics)
+        guesses = (guesses + improved(first)) / 2
+    second = filtered(x, guesses, turns, mics, SECOND)
+    # The two filters err in different ways, but the first lets more noise through.
+    return Filtered(second + quietness / 2 * (first - second), quietness)
+
+
+def _quietness(sound: Sound) -> float:
+    power = abs2(sound.X).mean(0)
+    noise = ((1 - sound.speech) * power).sum() / (power.sum() + tiny(power))
+    return float(np.clip((NOISY - noise) / (NOISY - QUIET), 0, 1))
+
+
+def _blind(x: Samples, guesses: Signals, mics: Int[np.ndarray, "talkers microphones"]) -> Outputs:
+    """What `auto` finds, in the order of the guesses."""
+    used, level = np.union1d(some_channels(len(x)), mics), peak(x)
+    options = Options("auto", len(guesses), ref_mic=None)
+    plan = planning.plan(len(used), x.shape[1], SAMPLE_RATE, options)
+    everywhere, mics = np.arange(len(used), dtype=np.int32), np.searchsorted(used, mics)
+    images = execute(x[used] / level, everywhere, np.zeros((), np.uint32), None, plan, SAMPLE_RATE)[0]
+    images = np.asarray(images)
+    likeness = np.einsum("jil,il->ij", unit(images[:, mics[:, 0]]), unit(guesses / level))
+    return images[best_order(likeness)[:, None], mics] * level

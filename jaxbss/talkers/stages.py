@@ -16,12 +16,12 @@ from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.network.weights import load_weights
 from jaxbss.talkers import blocks
-from jaxbss.talkers.cleaning import cleaned
+from jaxbss.talkers.cleaning import Touch, cleaned
 from jaxbss.talkers.filtering import filtered
 from jaxbss.talkers.finding import concrete_recording
 from jaxbss.talkers.listening import count_ticks, gains_of
 from jaxbss.talkers.roster import Roster, roster_of
-from jaxbss.talkers.rounds import SPANS, outputs_of
+from jaxbss.talkers.rounds import SECOND, outputs_of
 from jaxbss.talkers.turns import turns_of
 
 
@@ -72,10 +72,10 @@ def separate(
     if not shape[0]:
         return samples[:0]
     if guesses is None:
-        return outputs_of(samples, roster, mics, load_weights(), dry=False)[:, 0]
+        return outputs_of(samples, roster, mics, load_weights(), dry=False).outputs[:, 0]
     if (given := _floats(guesses)).shape != shape:
         raise ValueError(f"expected guesses of {shape}, one for each talker, but got {given.shape}")
-    return filtered(samples, given, turns_of(roster.activity), mics, SPANS[-1])[:, 0]
+    return filtered(samples, given, turns_of(roster.activity), mics, SECOND)[:, 0]
 
 
 def clean(
@@ -105,7 +105,8 @@ def clean(
             f"expected two of (talkers, samples), but got {given.shape} and {mics.shape}"
         )
     weights = load_weights() if weights is None else weights
-    results = [cleaned(*pair, weights, dry) for pair in zip(given, mics, strict=True)]
+    touch = Touch.last(dry, quietness=0.5)
+    results = [cleaned(*pair, weights, touch) for pair in zip(given, mics, strict=True)]
     signals, presence = (namespace(*parts).stack(parts) for parts in zip(*results, strict=True))
     return signals, presence
 

@@ -1,0 +1,1 @@
+"""Separation of sound as it arrives."""

@@ -1,0 +1,186 @@
+"""Filters are learned on long frames and applied in the time domain, so the latency is short."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxbss.algorithm.assembly import build
+from jaxbss.algorithm.core import Algorithm
+from jaxbss.dsp.transform import spectra_at
+from jaxbss.linalg import small
+from jaxbss.linalg.numerics import abs2, peak, tiny
+from jaxbss.linalg.programs import program
+from jaxbss.linalg.pytree import pytree, static
+from jaxbss.planning.streams import TEXTBOOK, Timing, plan_stream
+from jaxbss.spatial.demixing import Demixing
+from jaxbss.streaming.recent import Recent
+from jaxbss.streaming.textbook import Textbook
+
+LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
+# In nepers of amplitude. A frame this far below the recent loud ones is a pause, and teaches nothing.
+PAUSE, RISE, FALL = 3.5, 2.0, 0.04
+
+
+class Stream(NamedTuple):
+    history: Float[Array, "channels n_fft"]
+    turn: Int[Array, ""]  # the pushes since the last frame
+    loudness: Float[Array, ""]
+    responses: Complex[Array, "sources channels bins"]  # of the filters in use
+    memory: Any  # the learner's
+
+
+@pytree
+class Online:
+    """A live separator, made by `online`. It and its states are immutable pytrees.
+
+    Attributes:
+        block_size: the samples in each push.
+        delay: the samples by which the output lags the input.
+
+    Example:
+        >>> live = jaxbss.online(2, 16_000)
+        >>> live.block_size, live.delay
+        (256, 256)
+    """
+
+    learner: Recent | Textbook
+    n_channels: int = static()
+    n_sources: int = static()
+    timing: Timing = static()
+
+    @property
+    def block_size(self) -> int:
+        return self.timing.block_size
+
+    @property
+    def delay(self) -> int:
+        return self.timing.delay
+
+    def init(self) -> Stream:
+        """The state before any sound. Its size never changes."""
+        return _init(self)
+
+    def push(
+        self, state: Stream, block: Float[ArrayLike, "channels block_size"]
+    ) -> tuple[Stream, Float[Array, "sources block_size"]]:
+        """The next state, and the next block of each source as channel 0 hears it. It is pure.
+
+        The sources add up to that channel, `delay` samples late. NaN and infinity count as zeros.
+        """
+        samples: Any = block if hasattr(block, "shape") else np.asarray(block)
+        expected = (self.n_channels, self.block_size)
+        if samples.shape != expected or np.dtype(samples.dtype).kind in "cbOSU":
+            raise ValueError(
+                f"expected real samples of (channels, block_size) = {expected}, but got "
+                f"{samples.dtype} {samples.shape}: pad a last short block with zeros"
+            )
+        shape = (self.n_sources, self.n_channels, self.timing.n_fft // 2 + 1)
+        if not isinstance(state, Stream) or state.responses.shape != shape:
+            raise ValueError("expected this separator's state, from init or push, before the block")
+        with np.errstate(over="ignore"):
+            return _push(self, state, samples.astype(np.float32))
+
+
+def online(
+    n_channels: int,
+    sample_rate: float,
+    n_sources: int | None = None,
+    latency: float = 0.032,
+    *,
+    method: str | Algorithm | None = None,
+) -> Online:
+    """A blind separator for sound as it arrives. `push` works under `jit`, `scan` and `vmap`.
+
+    Args:
+        n_channels: 2 to 8.
+        sample_rate: in hertz.
+        n_sources: at most the number of channels, which is the default.
+        latency: in seconds, from 0.008 to 1. `block_size` and `delay` add up to no more.
+        method: a demixing recipe or its name, such as "m-ilrma" or `demixing(your_model)`, which
+            is run on the last 6 s. By default, Gaussian AuxIVA. "online-auxiva" is the textbook's
+            recursive method, as a baseline.
+
+    Example:
+        >>> live = jaxbss.online(2, 16_000)
+        >>> state, y = live.push(live.init(), np.zeros((2, live.block_size)))
+        >>> y.shape
+        (2, 256)
+    """
+    n_sources = getattr(method, "n_sources", None) if n_sources is None else n_sources
+    n_sources = n_channels if n_sources is None else n_sources
+    timing = plan_stream(n_channels, sample_rate, n_sources, latency)
+    n_bins = timing.n_fft // 2 + 1
+    if isinstance(method, str) and method.lower().replace("_", "-") == TEXTBOOK:
+        if n_sources != n_channels:
+            raise ValueError(f"{TEXTBOOK} gives one source for each channel: leave out n_sources")
+        return Online(Textbook(n_bins), n_channels, n_sources, timing)
+    algo = build("auxiva", model="gauss") if method is None else method
+    algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
+    if not isinstance(getattr(algo, "spatial", None), Demixing) or getattr(algo, "spatial").n_taps:  # noqa: B009
+        raise ValueError(
+            f"method must be {TEXTBOOK}, or a demixing method without taps, such as "
+            f'"m-ilrma" or m_ilrma(), but got {getattr(method, "name", method)!r}'
+        )
+    algo = dataclasses.replace(algo, n_sources=None)
+    learner = Recent(algo, n_sources, n_bins, timing.blocks_per_frame, timing.delay)
+    return Online(learner, n_channels, n_sources, timing)
+
+
+@program()
+def _init(live: Online) -> Stream:
+    n_fft = live.timing.n_fft
+    shared = jnp.zeros((live.n_sources, live.n_channels, n_fft // 2 + 1), jnp.complex64)
+    return Stream(
+        jnp.zeros((live.n_channels, n_fft), jnp.float32),
+        jnp.int32(0),
+        jnp.float32(-np.log(LOUDEST)),
+        _causal(shared.at[:, 0].set(1 / live.n_sources), live.timing),
+        live.learner.init(live.n_channels),
+    )
+
+
+@program()
+def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
+    size, _, n_fft, cycle = live.timing
+    block = jnp.where(abs(block) < LOUDEST, block, 0)
+    history = jnp.concatenate([state.history[:, size:], block], 1)
+    scaled = history / (level := peak(history))
+
+    # Every frame is learned from at unit power, so that no level can spoil the state.
+    frame = spectra_at(scaled, np.zeros(1, np.int32), n_fft)[..., 0]
+    amplitude = jnp.sqrt(abs2(frame).mean() + tiny(frame))
+    heard = jnp.log(amplitude) + jnp.log(level)
+    is_due = (state.turn == 0) & (history != 0).any(0).reshape(4, -1).any(1).all()
+    loudness = heard.clip(state.loudness - FALL, state.loudness + RISE)
+    loudness = jnp.where(is_due, loudness, state.loudness)
+    is_new = is_due & (heard > loudness - PAUSE)
+    frame = small.scaled(frame, 1 / amplitude)
+    memory, filters = live.learner.learn(state.memory, frame, is_new, state.turn)
+
+    # New filters are taken when all their bins are done, and are faded in over the block.
+    responses = jnp.where(state.turn == cycle - 1, _causal(filters, live.timing), state.responses)
+    spectra = small.matvec(
+        jnp.stack([state.responses, responses]), jnp.fft.rfft(scaled)[None]
+    )
+    old, new = jnp.fft.irfft(spectra, n_fft)[..., -size:] * level
+    fade = np.sin(np.linspace(0, np.pi / 2, size, dtype=np.float32))[None] ** 2
+    turn = (state.turn + 1) % cycle
+    return Stream(history, turn, loudness, responses, memory), old + fade * (new - old)
+
+
+def _causal(
+    filters: Complex[Array, "sources channels bins"], timing: Timing
+) -> Complex[Array, "sources channels bins"]:
+    """Delayed, less what would look further ahead or wrap around."""
+    size, delay, n_fft, _ = timing
+    lags = np.arange(n_fft) - delay
+    behind = min(0.6 * n_fft, n_fft - size - delay)
+    edges = np.minimum((lags + delay + 1) / (0.3 * delay + 1), (behind - lags) / (0.5 * behind))
+    window = np.float32(np.sin(np.pi / 2 * edges.clip(0, 1)) ** 2)
+    window = np.float32(lags < n_fft - size - delay)
+    return jnp.fft.rfft(jnp.roll(jnp.fft.irfft(filters, n_fft), delay, -1) * window[None, None])

@@ -1,0 +1,54 @@
+"""Online AuxIVA, the baseline: one step for each frame, on covariances that forget.
+
+Taniguchi, Ono, Kawamura and Sagayama, "An auxiliary-function approach to online independent vector
+analysis for real-time blind source separation", HSCMA 2014.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex
+
+from jaxbss.linalg import hermitian, small
+from jaxbss.linalg.numerics import abs2, loading, tiny
+from jaxbss.linalg.planes import PerSource
+from jaxbss.linalg.pytree import pytree, static
+from jaxbss.spatial.updates import ip
+from jaxbss.streaming.recent import Filters
+
+FORGETTING = 0.98
+FIRST_COVARIANCE = 1e-3
+
+
+class Memory(NamedTuple):
+    demixing: Complex[Array, "sources channels bins"]
+    covariances: PerSource
+
+
+@pytree
+class Textbook:
+    n_bins: int = static()
+
+    def init(self, n_channels: int) -> Memory:
+        identity = small.identity(jnp.zeros((n_channels,) * 3 + (self.n_bins,), jnp.float32))
+        return Memory(identity[0].astype(jnp.complex64), FIRST_COVARIANCE * identity)
+
+    def learn(
+        self,
+        memory: Memory,
+        frame: Complex[Array, "channels bins"],
+        is_new: Bool[Array, ""],
+        turn: Array,
+    ) -> tuple[Memory, Filters]:
+        memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
+        return memory, small.inverse(memory.demixing)[0][0, :, None] * memory.demixing
+
+
+def step(memory: Memory, x: Complex[Array, "channels bins"]) -> Memory:
+    """For the Laplace model, whose variance is the norm of a source's frame."""
+    norms = jnp.sqrt(abs2(small.matvec(memory.demixing, x)).sum(-1) + tiny(x))
+    products = hermitian.loaded(hermitian.outer(x.real, x.imag), loading(x), loading(x) ** 2)
+    added = products[None] / norms[:, None, None, None]
+    covariances = FORGETTING * memory.covariances + (1 - FORGETTING) * added
+    return Memory(ip(memory.demixing, covariances), covariances)
