@@ -14,6 +14,7 @@ from jaxbss.cli.evaluate import EvaluateCommand, evaluate
 from jaxbss.cli.failures import DONE, UNUSABLE, explain
 from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.jobs.folders import natural_order
+from jaxbss.cli.live import live
 from jaxbss.cli.separate import separate
 from jaxbss.cli.talkers import talkers
 from jaxbss.cli.terminal import say, tell
@@ -29,6 +30,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(talkers)
 app.command()(separate)
+app.command()(live)
 app.command(cls=EvaluateCommand)(evaluate)
 
 

@@ -17,17 +17,19 @@ SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 MAX_DESCRIPTORS = 1024
 RESTORE_TERMINAL = "\r\x1b[K\x1b[?25h"  # clear the line and show the cursor
 
-_cleanups: list[Callable[[], None]] = []
+FAREWELL = "Interrupted. Run the same command to go on."
+
+_cleanups: list[tuple[Callable[[], None], str]] = []
 
 
 @contextmanager
-def on_interrupt(cleanup: Callable[[], None]) -> Iterator[None]:
+def on_interrupt(cleanup: Callable[[], None], farewell: str = FAREWELL) -> Iterator[None]:
     """Have `cleanup` called if a signal comes within this block."""
-    _cleanups.append(cleanup)
+    _cleanups.append((cleanup, farewell))
     try:
         yield
     finally:
-        _cleanups.remove(cleanup)
+        _cleanups.remove((cleanup, farewell))
 
 
 def let_go_of(folder: Path) -> None:
@@ -76,10 +78,10 @@ def _watch(receiver: socket.socket) -> None:
             for worker in multiprocessing.active_children():
                 worker.kill()
                 worker.join(timeout=1)  # until it is gone, its files are open
-        for cleanup in cleanups:
+        for cleanup, _ in cleanups:
             with suppress(OSError):
                 cleanup()
-        message = "Interrupted. Run the same command to go on.\n"
+        message = (cleanups[-1][1] if cleanups else FAREWELL) + "\n"
         os.write(terminal, (RESTORE_TERMINAL * os.isatty(terminal) + message).encode())
     finally:
         os._exit(128 + received[0])

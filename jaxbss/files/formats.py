@@ -28,6 +28,11 @@ FORMATS = {
     "wav24": Format(".wav", 24),
     "flac": Format(".flac", 24),
 }
+RAW_FORMATS = {
+    **{f"s{bits}le": Format(".raw", bits) for bits in (16, 24, 32)},
+    "f32le": Format(".raw", 32, is_float=True),
+}
+STREAM_FORMATS = {name: form for name, form in FORMATS.items() if name != "flac"} | RAW_FORMATS
 
 
 def require_writable(format: str, sample_rate: int) -> None:

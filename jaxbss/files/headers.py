@@ -94,6 +94,10 @@ def au_part(content: Content, start: int) -> Part:
     return _with_samples(part, encodings.au_encoding(header), first, end)
 
 
+def is_placeholder(size: int) -> bool:
+    return any(0 <= placeholder - size < MAX_ROUNDING for placeholder in PLACEHOLDERS)
+
+
 def _with_samples(part: Part, encoding: Encoding | None, first: int, end: int) -> Part:
     return part._replace(samples=(encoding, min(first, end), end)) if encoding else part
 
@@ -120,8 +124,7 @@ def _true_ends(
     content: Content, body: int, size: int, chunking: Chunking
 ) -> tuple[int, int, tuple[Note, ...]]:
     """Where the audio ends and where the part does, with a note if the header hid some audio."""
-    is_placeholder = any(0 <= placeholder - size < MAX_ROUNDING for placeholder in PLACEHOLDERS)
-    if body > content.size or (body + size > content.size and not is_placeholder):
+    if body > content.size or (body + size > content.size and not is_placeholder(size)):
         raise Fault.cut_short(body + size, content.size)
     end = body + size
     if end <= content.size:
@@ -139,7 +142,7 @@ def _true_ends(
         f"its header was never finished, and leaves out the last {end - body - size:,} bytes. "
         "They were read as audio too."
     )
-    return end, stop, () if is_placeholder else (Note("unfinished-header", message),)
+    return end, stop, () if is_placeholder(size) else (Note("unfinished-header", message),)
 
 
 def _before_trailer(content: Content, start: int, stop: int, chunking: Chunking) -> int:

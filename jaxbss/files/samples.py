@@ -47,7 +47,7 @@ class Samples:
             raise FileError.unreadable(self._path, error) from None
         if len(data) < n_bytes:
             raise FileError(self._path, "the file shrank while it was read. Try again.")
-        return _as_floats(data, self._encoding).reshape(-1, self.n_channels).T
+        return as_floats(data, self._encoding).reshape(-1, self.n_channels).T
 
 
 class Spool:
@@ -111,7 +111,7 @@ def require_plausible(n_channels: int, sample_rate: int) -> None:
         )
 
 
-def _as_floats(data: bytes, encoding: Encoding) -> Float[np.ndarray, " values"]:
+def as_floats(data: bytes, encoding: Encoding) -> Float[np.ndarray, " values"]:
     (order, kind), width = (encoding.kind[0], encoding.kind[1]), encoding.width
     wide = 1 << (width - 1).bit_length()
     if wide > width:

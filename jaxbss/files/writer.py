@@ -56,7 +56,7 @@ def source_writer(
     form = FORMATS[format]
     n_integer_bytes = 0 if form.is_float else form.bits // 8
     _require_room(paths[0].parent, n_samples * (FLOAT.itemsize * len(paths) + n_integer_bytes))
-    header = _wav_header(form, n_samples, sample_rate, time_reference)
+    header = wav_header(form, n_samples, sample_rate, time_reference)
     # Not even a killed run leaves half a file under the name of a whole one.
     unfinished = [path.with_name(f"{path.name}.part") for path in paths]
     with _renamed_when_closed(unfinished, paths), ExitStack() as stack:
@@ -124,8 +124,13 @@ def _as_integers(floats: IO[bytes], gain: float, bits: int) -> Iterator[Int[np.n
 
 def _write_pcm(file: IO[bytes], blocks: Iterable[Int[np.ndarray, "samples"]], bits: int) -> None:
     for block in blocks:
-        file.write(block.view(np.uint8).reshape(-1, 4)[:, -bits // 8 :].tobytes())
+        file.write(as_pcm(block, bits))
     file.write(bytes(file.tell() % 2))
+
+
+def as_pcm(samples: Int[np.ndarray, "..."], bits: int) -> bytes:
+    """The high end of each 32-bit sample."""
+    return samples.view(np.uint8).reshape(-1, 4)[:, -bits // 8 :].tobytes()
 
 
 def _write_flac(
@@ -148,22 +153,26 @@ def _write_flac(
         container.mux(stream.encode(None))
 
 
-def _wav_header(form: Format, n_samples: int, rate: int, time_reference: int | None) -> bytes:
+def wav_header(
+    form: Format, n_samples: int | None, rate: int, time_reference: int | None, n_channels: int = 1
+) -> bytes:
     """All that comes before the samples. libsndfile would put the time of day in it."""
 
     def chunk(name: bytes, layout: str, *values: int) -> bytes:
         return struct.pack(f"<4sI{layout}", name, struct.calcsize(f"<{layout}"), *values)
 
-    width = form.bits // 8
-    n_bytes, unknown = width * n_samples, 2**32 - 1
-    fields = (1, rate, rate * width, width, form.bits)
+    width, unknown = n_channels * form.bits // 8, 2**32 - 1
+    fields = (n_channels, rate, rate * width, width, form.bits)
     if form.is_float:
         chunks = chunk(b"fmt ", "HHIIHH2x", 3, *fields)
-        chunks += chunk(b"fact", "I", min(n_samples, unknown))
+        chunks += chunk(b"fact", "I", unknown if n_samples is None else min(n_samples, unknown))
     else:
         chunks = chunk(b"fmt ", "HHIIHH", 1, *fields)
     if time_reference is not None:
         chunks += chunk(b"bext", "338xQH254x", time_reference, 1)
+    if n_samples is None:
+        return b"RIFF\xff\xff\xff\xffWAVE" + chunks + b"data\xff\xff\xff\xff"
+    n_bytes = width * n_samples
     size = len(b"WAVE") + len(chunks) + len(b"datasize") + n_bytes + n_bytes % 2
     if n_bytes <= MAX_WAV_BYTES:
         return struct.pack(

@@ -17,7 +17,8 @@ class Timing(NamedTuple):
     block_size: int
     delay: int
     n_fft: int
-    blocks_per_frame: int  # a new frame comes after so many
+    n_taps: int  # of a filter
+    cycle: int  # the blocks after which the filters change, and two new frames have come
 
 
 def plan_stream(n_channels: int, sample_rate: float, n_sources: int, latency: float) -> Timing:
@@ -37,4 +38,15 @@ def plan_stream(n_channels: int, sample_rate: float, n_sources: int, latency: fl
         raise ValueError(f"sample_rate is {sample_rate:g}: give it in hertz, not kilohertz")
     n_fft = exact_frame(FRAME_SECONDS, sample_rate).n_fft
     block = min(samples // 2, int(LONGEST_BLOCK * sample_rate))
-    return Timing(block, min(samples - block, 3 * n_fft // 8), n_fft, round(n_fft / 2 / block))
+    delay = min(samples - block, 3 * n_fft // 8)
+    n_taps = min(delay + n_fft * 9 // 16, n_fft - block)
+    return Timing(block, delay, n_fft, n_taps, 2 * round(n_fft / 4 / block))
+
+
+def live_reference(ref_mic: int | str, n_channels: int) -> int | None:
+    """None for "best"."""
+    if ref_mic == "best":
+        return None
+    if isinstance(ref_mic, bool) or ref_mic not in range(n_channels):
+        raise ValueError(f'ref_mic must be 0 to {n_channels - 1}, or "best", but got {ref_mic!r}')
+    return int(ref_mic)

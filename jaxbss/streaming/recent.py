@@ -1,157 +1,166 @@
 """Filters learned by a batch method from the last seconds, one tile of bins in each push.
 
-A tile holds every k-th bin, so every push does the same work and none is late.
+A tile holds every k-th bin, so every push does the same work and none is late. Tiles that follow
+each other are neighbours in frequency, and each starts from what the last ones heard.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbss.algorithm.bound import bind
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.linalg import small
-from jaxbss.linalg.assignment import good_order
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import abs2, einsum, pad_last, share, tiny
 from jaxbss.linalg.planes import each
 from jaxbss.linalg.pytree import pytree, static
-from jaxbss.spatial.demixing import DemixingState, heard_power
-from jaxbss.spatial.grouping import group
-from jaxbss.spatial.permutation import align, envelopes, likeness, reorder
+from jaxbss.observation import Support
+from jaxbss.planning.streams import Timing
+from jaxbss.spatial.demixing import DemixingState
+from jaxbss.spatial.permutation import envelopes, reorder
 from jaxbss.spatial.whitening import fit_whitening
+from jaxbss.streaming.causal import Filters, Fit, Solution, fitted, made_causal
+from jaxbss.streaming.keeping import best_microphones, kept_order
 
-N_FRAMES = 48  # about 6 s
-FADING = 1 / 40  # of a frame's weight, for each newer one
+N_FRAMES = 96  # about 6 s
+FADING = 0.025  # of a frame's weight, for each newer one
 STEPS = 2
-SPAN, LEAK, RHO, REG, ALIGN, FLOOR, MIX = .6, .9, .03, 1, 1, 1e-2, 0.1
-REACH = 0.15  # of the spectrum: the bins that a bin takes its order from
+MODEL, OWN, NEIGHBOURS = 0.2, 0.4, 0.6  # their parts in a source's variance
 DEGENERATE = -30.0  # log |det|² of unit rows, below which a bin starts afresh
+CLEARER = 2.0
 
-Filters = Complex[Array, "sources channels bins"]
+Power = Float[Array, "sources tile_bins frames"]
 
 
 class Memory(NamedTuple):
     frames: Complex[Array, "tiles channels tile_bins frames"]  # a ring
     newest: Int[Array, ""]
-    demixing: Complex[Array, "tiles channels channels tile_bins"]
-    filters: Complex[Array, "tiles sources channels tile_bins"]
-    slack: Complex[Array, "tiles sources channels channels tile_bins"]
-    causal: Filters
-    debt: Filters
-    # Of the last tile: the next takes its order of outputs, and of sources, from these.
-    outputs: Float[Array, "channels tile_bins frames"]
-    sources: Float[Array, "sources frames"]
+    demixing: Complex[Array, "tiles sources channels tile_bins"]
+    fits: Fit  # of each tile
+    solution: Solution
+    # Running means over the last tiles.
+    power: Power
+    envelopes: Power
+    heard: Float[Array, "sources channels"]
+    microphones: Int[Array, " sources"]
 
 
 @pytree
 class Recent:
     algo: Algorithm
     n_sources: int = static()
-    n_bins: int = static()
-    n_tiles: int = static()
-    delay: int = static()
+    ref_mic: int | None = static()  # None for each source's best
+    timing: Timing = static()
 
-    def init(self, n_channels: int) -> Memory:
-        width, count = -(-self.n_bins // self.n_tiles), self.n_tiles
-        filters = jnp.zeros((count, self.n_sources, n_channels, width), jnp.complex64)
+    def init(self, first: Filters) -> Memory:
+        n_sources, n_channels, _ = first.shape
+        tiles = self._cut(first)
+        count, width = len(tiles), tiles.shape[-1]
+        power = jnp.zeros((n_sources, width, N_FRAMES), jnp.float32)
         return Memory(
-            jnp.zeros((count, n_channels, width, N_FRAMES), jnp.complex64),
+            jnp.zeros((count, n_channels, width, N_FRAMES), first.dtype),
             jnp.int32(0),
-            jnp.zeros((count, n_channels, n_channels, width), jnp.complex64),
-            filters.at[:, :, 0].set(1 / self.n_sources),
-            jnp.zeros((count, self.n_sources, n_channels, n_channels, width), jnp.complex64),
-            *[jnp.zeros((self.n_sources, n_channels, self.n_bins), jnp.complex64)] * 2,
-            jnp.zeros((n_channels, width, N_FRAMES), jnp.float32),
-            jnp.zeros((self.n_sources, N_FRAMES), jnp.float32),
+            jnp.zeros_like(tiles),
+            Fit(tiles, jnp.zeros((count, n_sources, n_channels, n_channels, width), first.dtype)),
+            Solution(first, jnp.zeros_like(first)),
+            power,
+            power,
+            jnp.zeros((n_sources, n_channels), jnp.float32),
+            jnp.full(n_sources, self.ref_mic or 0, jnp.int32),
         )
 
     def learn(
-        self,
-        memory: Memory,
-        frame: Complex[Array, "channels bins"],
-        is_new: Bool[Array, ""],
-        turn: Array,
+        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array, turn: Array
     ) -> tuple[Memory, Filters]:
-        padded = pad_last(frame, 0, -self.n_bins % self.n_tiles)
-        tiles = padded.reshape(len(frame), -1, self.n_tiles).transpose(2, 0, 1)
         newest = (memory.newest + is_new) % N_FRAMES
-        column = jnp.where(is_new, tiles, memory.frames[..., newest])
+        column = jnp.where(is_new, self._cut(frame), memory.frames[..., newest])
         memory = memory._replace(frames=memory.frames.at[..., newest].set(column), newest=newest)
-        memory = self._improve(memory, turn)
-        def joined(tiles):
-            return jnp.moveaxis(tiles, 0, -1).reshape(*tiles.shape[1:-1], -1)[..., : self.n_bins]
+        memory = self._improved(memory, turn)
+        solution = made_causal(jax.tree.map(self._join, memory.fits), memory.solution, self.timing)
+        return memory._replace(solution=solution), solution.filters
 
-        free = joined(memory.filters) + small.matmul((memory.causal - memory.debt)[:, None], joined(memory.slack))[:, 0]
-        n_fft = 2 * self.n_bins - 2
-        lags = (np.arange(n_fft) + self.delay) % n_fft
-        causal = jnp.fft.rfft(jnp.fft.irfft(free + memory.debt) * (lags < SPAN * n_fft)[None, None])
-        return memory._replace(causal=causal, debt=LEAK * (memory.debt + free - causal)), causal
-
-    def _improve(self, memory: Memory, tile: Array) -> Memory:
+    def _improved(self, memory: Memory, tile: Array) -> Memory:
         X = memory.frames[tile]
+        ages = (memory.newest - jnp.arange(N_FRAMES, dtype=jnp.int32)) % N_FRAMES
+        recency = jnp.exp(-FADING * ages.astype(jnp.float32))
+        demixing, steering, support = self._demixed(X, memory.demixing[tile], memory.power, recency)
+        gains = abs2(steering)
+        power = abs2(small.apply(demixing, X)) * gains.mean(1)[..., None]
+        order = kept_order(power, memory.envelopes, support)
+        demixing, gains = (reorder(part, order, bin_axis=2) for part in (demixing, gains))
+        power, gains = reorder(power, order), gains / (gains.mean(1, keepdims=True) + tiny(gains))
+
+        heard = 0.9 * memory.heard + einsum("nmf,nf->nm", gains[..., 1:], power[:, 1:].sum(-1))
+        microphones = memory.microphones
+        if self.ref_mic is None:
+            microphones = jnp.where(tile == 0, best_microphones(heard, microphones, CLEARER), microphones)
+        relative = power / (power.sum(0, keepdims=True).mean(-1, keepdims=True) + tiny(power))
+        blurred = (relative + memory.power) / 2
+        fit = fitted(X, blurred, gains, recency, microphones)
+        shapes = 0.7 * memory.envelopes + envelopes(jnp.sqrt(share(power)), support.frames)
+
+        # Until there are frames enough to fit them to, the filters stay as they are.
+        is_ready: Bool[Array, ""] = (abs2(X).sum((0, 1)) > 0).sum(dtype=jnp.int32) > 2 * len(X)
+        is_ready &= jnp.isfinite(fit.filters.sum() + heard.sum())
+
+        def taken(new: Array, old: Array) -> Array:
+            return jnp.where(is_ready, new, old)
+
+        def in_tile(new: Array, old: Array) -> Array:
+            return old.at[tile].set(taken(new, old[tile]))
+
+        return Memory(
+            memory.frames,
+            memory.newest,
+            memory.demixing.at[tile].set(jnp.where(is_ready, demixing, 0)),
+            jax.tree.map(in_tile, fit, memory.fits),
+            memory.solution,
+            *map(taken, (blurred, shapes, heard, microphones), memory[-4:]),
+        )
+
+    def _demixed(
+        self, X: Array, start: Array, neighbours: Power, recency: Array
+    ) -> tuple[Filters, Filters, Support]:
+        """Some steps of the method: each output's filter, and how it reaches the microphones."""
+        onto = back = None
+        if self.n_sources < len(X):  # the strongest directions are enough to tell who sounds when
+            components = fit_whitening(X)
+            onto, back = components.matrix[: self.n_sources], components.inverse[:, : self.n_sources]
+            X, start = small.apply(onto, X), small.matmul(start, back)
         whitening = fit_whitening(X)
         bound = bind(self.algo, whitening, X)
-        mixture, support = bound.mixture, bound.mixture.support
-        ages = (memory.newest - jnp.arange(N_FRAMES, dtype=jnp.int32)) % N_FRAMES
-        discount = jnp.exp(FADING * ages.astype(jnp.float32))[None]
+
+        def variance(modelled: Array, own: Array, near: Array) -> Array:
+            parts = zip((MODEL, OWN, NEIGHBOURS), (modelled, own, near), strict=True)
+            mixed = sum(part * p / (p.mean(-1, keepdims=True) + tiny(p)) for part, p in parts)
+            return (mixed + tiny(own)) / recency[None]
 
         def step(models: Any) -> Any:
-            spatial, source = bound.source_step(models)
-            variances = each(lambda plane: plane * discount, bound.variances((spatial, source)))
-            return bound.spatial.update(spatial, mixture, variances), source
+            spatial, source = models = bound.source_step(models)
+            own = bound.observe(spatial).power
+            variances = each(variance, bound.variances(models), own, neighbours)
+            return bound.spatial.update(spatial, bound.mixture, variances), source
 
-        spatial = DemixingState(_usable(small.matmul(memory.demixing[tile], whitening.inverse)))
+        spatial = DemixingState(_usable(small.matmul(start, whitening.inverse)))
         source = bound.source.resume(None, bound.observe(spatial), jax.random.key(0))
-        (spatial, _), _ = iterate(step, (spatial, source), STEPS)
+        demixing = _usable(iterate(step, (spatial, source), STEPS)[0][0].demixing)
+        mixing = small.matmul(whitening.inverse, small.inverse(demixing)[0])
+        demixing = small.matmul(demixing, whitening.matrix)
+        if onto is not None and back is not None:
+            demixing, mixing = small.matmul(demixing, onto), small.matmul(back, mixing)
+        return demixing, mixing.swapaxes(0, 1), bound.mixture.support
 
-        demixing = _usable(spatial.demixing)
-        power = heard_power(demixing, mixture)
-        outputs = envelopes(jnp.sqrt(share(power)), support.frames)
-        order = good_order(likeness(outputs, memory.outputs, support.bins, REACH)).T
-        if ALIGN:
-            order = align(share(power), support)
-            order = order[good_order(einsum("it,jt->ij", memory.outputs.sum(1), reorder(outputs, order).sum(1)))]
-        demixing = reorder(demixing, order, bin_axis=2)
-        power, outputs = reorder(power, order), reorder(outputs, order)
-        spatial_model: Any = bound.spatial
-        filters = spatial_model.filters(
-            DemixingState(demixing), mixture, whitening.inverse[:1], len(X)
-        )
-        filters, sources = small.matmul(filters[:, 0], whitening.matrix), memory.sources
-        if self.n_sources < len(X):
-            members = group(power, support, self.n_sources)
-            heard = jnp.sqrt(share(einsum("nmf,mft->nft", members, power))).mean(1)
-            heard = envelopes(heard, support.frames)
-            order = good_order(einsum("it,jt->ij", sources, heard))
-            filters = small.matmul(members[order], filters)
-            sources = 0.9 * sources + heard[order]
-        own = abs2(small.apply(filters, X))
-        rest = abs2(X[:1] - small.apply(filters, X))
-        mean = (own + rest).mean(-1, keepdims=True) + tiny(own)
-        own, rest = (p / mean for p in (own, rest))
-        own, rest = (1 / (p + MIX * p.mean(1, keepdims=True) + FLOOR) / discount[None] for p in (own, rest))
-        weight = own + rest if REG else jnp.ones_like(own)
-        products = X[:, None] * X.conj()[None]
-        gram = (weight[:, None, None] * products[None]).sum(-1)
-        cross = (rest[:, None] * products[:1]).sum(-1) if REG == 1 else small.matmul(filters[:, None], gram)[:, 0]
-        rho = RHO * (gram * small.identity(gram)).real.sum((1, 2), keepdims=True) / len(X) + 1e-10
-        inverse = jax.vmap(lambda m: small.inverse(m)[0])(gram / rho + small.identity(gram))
-        filters = small.matmul(cross[:, None] / rho, inverse)[:, 0]
-        # Until there are frames enough to fit them to, the filters stay as they are.
-        is_ready = (abs2(X).sum((0, 1)) > 0).sum(dtype=jnp.int32) > len(X)
-        filters = jnp.where(is_ready & jnp.isfinite(filters).all(), filters, memory.filters[tile])
-        return memory._replace(
-            demixing=memory.demixing.at[tile].set(
-                small.matmul(demixing, whitening.matrix) * is_ready
-            ),
-            filters=memory.filters.at[tile].set(filters),
-            slack=memory.slack.at[tile].set(inverse * is_ready),
-            outputs=outputs,
-            sources=sources,
-        )
+    def _cut(self, values: Complex[Array, "*a bins"]) -> Complex[Array, "tiles *a tile_bins"]:
+        count = self.timing.cycle
+        padded = pad_last(values, 0, -values.shape[-1] % count)
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, count), -1, 0)
+
+    def _join(self, tiles: Complex[Array, "tiles *a tile_bins"]) -> Complex[Array, "*a bins"]:
+        joined = jnp.moveaxis(tiles, 0, -1).reshape(*tiles.shape[1:-1], -1)
+        return joined[..., : self.timing.n_fft // 2 + 1]
 
 
 def _usable(demixing: Complex[Array, "outputs channels bins"]) -> Array:

@@ -1,7 +1,7 @@
 """Filters are learned on long frames and applied in the time domain, so the latency is short."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,15 @@ from jaxbss.linalg import small
 from jaxbss.linalg.numerics import abs2, peak, tiny
 from jaxbss.linalg.programs import program
 from jaxbss.linalg.pytree import pytree, static
-from jaxbss.planning.streams import TEXTBOOK, Timing, plan_stream
-from jaxbss.spatial.demixing import Demixing
+from jaxbss.planning.streams import TEXTBOOK, Timing, live_reference, plan_stream
+from jaxbss.spatial.demixing import DemixingState
+from jaxbss.streaming.causal import Filters
 from jaxbss.streaming.recent import Recent
 from jaxbss.streaming.textbook import Textbook
 
 LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
 # In nepers of amplitude. A frame this far below the recent loud ones is a pause, and teaches nothing.
-PAUSE, RISE, FALL = 3.5, 2.0, 0.04
+PAUSE, RISE, FALL = 3.5, 1.0, 0.02
 
 
 class Stream(NamedTuple):
@@ -68,9 +69,9 @@ class Online:
     def push(
         self, state: Stream, block: Float[ArrayLike, "channels block_size"]
     ) -> tuple[Stream, Float[Array, "sources block_size"]]:
-        """The next state, and the next block of each source as channel 0 hears it. It is pure.
+        """The next state, and the next block of each source, `delay` samples late. It is pure.
 
-        The sources add up to that channel, `delay` samples late. NaN and infinity count as zeros.
+        NaN and infinity count as zeros.
         """
         samples: Any = block if hasattr(block, "shape") else np.asarray(block)
         expected = (self.n_channels, self.block_size)
@@ -93,6 +94,7 @@ def online(
     latency: float = 0.032,
     *,
     method: str | Algorithm | None = None,
+    ref_mic: int | Literal["best"] = "best",
 ) -> Online:
     """A blind separator for sound as it arrives. `push` works under `jit`, `scan` and `vmap`.
 
@@ -104,6 +106,8 @@ def online(
         method: a demixing recipe or its name, such as "m-ilrma" or `demixing(your_model)`, which
             is run on the last 6 s. By default, Gaussian AuxIVA. "online-auxiva" is the textbook's
             recursive method, as a baseline.
+        ref_mic: the channel that all sources are given at; they then add up to it. With "best",
+            a source leaves channel 0 for one that hears it clearly better, as a lapel's does.
 
     Example:
         >>> live = jaxbss.online(2, 16_000)
@@ -114,39 +118,44 @@ def online(
     n_sources = getattr(method, "n_sources", None) if n_sources is None else n_sources
     n_sources = n_channels if n_sources is None else n_sources
     timing = plan_stream(n_channels, sample_rate, n_sources, latency)
-    n_bins = timing.n_fft // 2 + 1
+    reference = live_reference(ref_mic, n_channels)
     if isinstance(method, str) and method.lower().replace("_", "-") == TEXTBOOK:
         if n_sources != n_channels:
             raise ValueError(f"{TEXTBOOK} gives one source for each channel: leave out n_sources")
-        return Online(Textbook(n_bins), n_channels, n_sources, timing)
+        return Online(Textbook(reference or 0, timing), n_channels, n_sources, timing)
     algo = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
-    if not isinstance(getattr(algo, "spatial", None), Demixing) or getattr(algo, "spatial").n_taps:  # noqa: B009
+    if isinstance(algo, str) or not algo.spatial.can_continue(_square(n_channels)):
         raise ValueError(
             f"method must be {TEXTBOOK}, or a demixing method without taps, such as "
             f'"m-ilrma" or m_ilrma(), but got {getattr(method, "name", method)!r}'
         )
     algo = dataclasses.replace(algo, n_sources=None)
-    learner = Recent(algo, n_sources, n_bins, timing.blocks_per_frame, timing.delay)
+    learner = Recent(algo, n_sources, reference, timing)
     return Online(learner, n_channels, n_sources, timing)
+
+
+def _square(size: int) -> DemixingState:
+    return DemixingState(jax.ShapeDtypeStruct((size, size, 1), jnp.complex64))  # type: ignore[arg-type]
 
 
 @program()
 def _init(live: Online) -> Stream:
     n_fft = live.timing.n_fft
     shared = jnp.zeros((live.n_sources, live.n_channels, n_fft // 2 + 1), jnp.complex64)
+    shared = shared.at[:, live.learner.ref_mic or 0].set(1 / live.n_sources)
     return Stream(
         jnp.zeros((live.n_channels, n_fft), jnp.float32),
         jnp.int32(0),
         jnp.float32(-np.log(LOUDEST)),
-        _causal(shared.at[:, 0].set(1 / live.n_sources), live.timing),
-        live.learner.init(live.n_channels),
+        _delayed(shared, live.timing),
+        live.learner.init(shared),
     )
 
 
 @program()
 def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
-    size, _, n_fft, cycle = live.timing
+    size, _, n_fft, _, cycle = live.timing
     block = jnp.where(abs(block) < LOUDEST, block, 0)
     history = jnp.concatenate([state.history[:, size:], block], 1)
     scaled = history / (level := peak(history))
@@ -155,7 +164,7 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     frame = spectra_at(scaled, np.zeros(1, np.int32), n_fft)[..., 0]
     amplitude = jnp.sqrt(abs2(frame).mean() + tiny(frame))
     heard = jnp.log(amplitude) + jnp.log(level)
-    is_due = (state.turn == 0) & (history != 0).any(0).reshape(4, -1).any(1).all()
+    is_due = (state.turn % (cycle // 2) == 0) & (history != 0).any(0).reshape(4, -1).any(1).all()
     loudness = heard.clip(state.loudness - FALL, state.loudness + RISE)
     loudness = jnp.where(is_due, loudness, state.loudness)
     is_new = is_due & (heard > loudness - PAUSE)
@@ -163,7 +172,7 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     memory, filters = live.learner.learn(state.memory, frame, is_new, state.turn)
 
     # New filters are taken when all their bins are done, and are faded in over the block.
-    responses = jnp.where(state.turn == cycle - 1, _causal(filters, live.timing), state.responses)
+    responses = jnp.where(state.turn == cycle - 1, _delayed(filters, live.timing), state.responses)
     spectra = small.matvec(
         jnp.stack([state.responses, responses]), jnp.fft.rfft(scaled)[None]
     )
@@ -173,14 +182,6 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     return Stream(history, turn, loudness, responses, memory), old + fade * (new - old)
 
 
-def _causal(
-    filters: Complex[Array, "sources channels bins"], timing: Timing
-) -> Complex[Array, "sources channels bins"]:
-    """Delayed, less what would look further ahead or wrap around."""
-    size, delay, n_fft, _ = timing
-    lags = np.arange(n_fft) - delay
-    behind = min(0.6 * n_fft, n_fft - size - delay)
-    edges = np.minimum((lags + delay + 1) / (0.3 * delay + 1), (behind - lags) / (0.5 * behind))
-    window = np.float32(np.sin(np.pi / 2 * edges.clip(0, 1)) ** 2)
-    window = np.float32(lags < n_fft - size - delay)
-    return jnp.fft.rfft(jnp.roll(jnp.fft.irfft(filters, n_fft), delay, -1) * window[None, None])
+def _delayed(filters: Filters, timing: Timing) -> Filters:
+    turns = np.arange(filters.shape[-1]) * timing.delay / timing.n_fft
+    return filters * np.complex64(np.exp(-2j * np.pi * turns))[None, None]

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Complex
 
 from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.numerics import abs2, loading, tiny
 from jaxbss.linalg.planes import PerSource
 from jaxbss.linalg.pytree import pytree, static
+from jaxbss.planning.streams import Timing
 from jaxbss.spatial.updates import ip
-from jaxbss.streaming.recent import Filters
+from jaxbss.streaming.causal import Filters, cut_short
 
-FORGETTING = 0.98
+FORGETTING = 0.99
 FIRST_COVARIANCE = 1e-3
 
 
@@ -28,21 +29,19 @@ class Memory(NamedTuple):
 
 @pytree
 class Textbook:
-    n_bins: int = static()
+    ref_mic: int = static()
+    timing: Timing = static()
 
-    def init(self, n_channels: int) -> Memory:
-        identity = small.identity(jnp.zeros((n_channels,) * 3 + (self.n_bins,), jnp.float32))
-        return Memory(identity[0].astype(jnp.complex64), FIRST_COVARIANCE * identity)
+    def init(self, first: Filters) -> Memory:
+        identity = small.identity(jnp.zeros((len(first), *first.shape), jnp.float32))
+        return Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
 
     def learn(
-        self,
-        memory: Memory,
-        frame: Complex[Array, "channels bins"],
-        is_new: Bool[Array, ""],
-        turn: Array,
+        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array, turn: Array
     ) -> tuple[Memory, Filters]:
         memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
-        return memory, small.inverse(memory.demixing)[0][0, :, None] * memory.demixing
+        filters = small.inverse(memory.demixing)[0][self.ref_mic, :, None] * memory.demixing
+        return memory, cut_short(filters, self.timing)
 
 
 def step(memory: Memory, x: Complex[Array, "channels bins"]) -> Memory:

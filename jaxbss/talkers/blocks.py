@@ -142,8 +142,8 @@ def _window(
     activity, best = found.roster.activity[talkers, first:last], found.roster.microphones[talkers]
     mics = np.stack([best, np.full_like(best, found.reference)], 1)
     heard = dried(lower, mics) if found.dry else lower
-    outputs, quietness = outputs_of(heard, Roster(activity, best), mics, found.weights, found.dry)
-    touch = Touch.last(found.dry, quietness)
+    outputs, *room = outputs_of(heard, Roster(activity, best), mics, found.weights, found.dry)
+    touch = Touch.last(found.dry, *room)
 
     def finished(row: int, mic: int) -> tuple[np.ndarray, np.ndarray]:
         output = outputs[row, int(mic != best[row])]

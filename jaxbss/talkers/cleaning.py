@@ -11,7 +11,7 @@ from jaxbss.source.network.bands import HOP_LENGTH, N_FFT
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.network.masks import speech_masks
 
-SPARED, RESTORED = 0.4, 0.3
+SPARED, RESTORED, UNTOUCHED = 0.4, 0.3, 0.7
 
 
 class Cleaned(NamedTuple):
@@ -25,11 +25,14 @@ class Touch(NamedTuple):
     dry: bool = False
     spared: float = 0.0  # the least gain while the talker speaks
     restored: float = 1.0  # the share that is put back of what the filter lost of the talker
+    untouched: float = 0.0  # the share of the microphone itself, while the talker speaks
 
     @classmethod
-    def last(cls, dry: bool, quietness: float) -> "Touch":
+    def last(cls, dry: bool, quietness: float, solitude: float = 0.0) -> "Touch":
         """In a quiet room a good filter leaves so little that the masks' own errors count."""
-        return cls(dry, 0.0 if dry else SPARED * quietness, RESTORED * quietness)
+        if dry:
+            return cls(dry)
+        return cls(dry, SPARED * quietness, RESTORED * quietness, UNTOUCHED * solitude)
 
 
 def cleaned(
@@ -47,4 +50,5 @@ def cleaned(
     kept = (gain + touch.spared * masks.presence[None] * (1 - gain)) * heard
     if not touch.dry:
         kept += touch.restored * masks.stray * rest
+        kept += touch.untouched * masks.presence[None] * (heard + rest - kept)
     return Cleaned(synthesise(kept, N_FFT, HOP_LENGTH, len(output)) * level, masks.presence[1::2])

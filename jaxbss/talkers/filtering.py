@@ -29,6 +29,9 @@ class Span(NamedTuple):
     lags: range
 
 
+FIRST, SECOND = Span(4096, range(-1, 2)), Span(2048, range(-1, 5))
+
+
 def first_guess(
     x: Samples, sound: Sound, activity: Activity, turns: Turns, mics: Int[np.ndarray, " talkers"]
 ) -> Signals:

@@ -11,7 +11,8 @@ from jaxbss.planning.limits import MAX_TALKERS
 from jaxbss.planning.sources import Source
 from jaxbss.source.network.layers import Weights
 from jaxbss.talkers import likeness
-from jaxbss.talkers.counting import Found, talkers_in
+from jaxbss.talkers.checking import checked
+from jaxbss.talkers.counting import SHORT, Found, talkers_in
 from jaxbss.talkers.likeness import Marks
 from jaxbss.talkers.listening import TICK, TICK_SECONDS, Activity, count_ticks, listen, ticks
 from jaxbss.talkers.turns import is_active
@@ -61,8 +62,11 @@ def roster_of(
     edges = np.linspace(0, n_ticks, -(-n_ticks // WINDOW) + 1).astype(int).tolist()
     is_short, known = len(edges) == 2, list[_Known]()
     for start, stop in pairwise(edges):
-        sound = listen(source.read(start * TICK, stop * TICK), weights, gains)
+        x = source.read(start * TICK, stop * TICK)
+        sound = listen(x, weights, gains)
         found = talkers_in(sound, (n_talkers or 0) * is_short, most)
+        if n_talkers is None and n_ticks < SHORT:
+            found = checked(found, np.float32((x - x.mean(1, keepdims=True)) * gains[:, None]), sound, weights)
         known = _with(known, found, start, stop)
         known = _fewer(known, MOST_KNOWN)
         progress(stop / n_ticks)

@@ -14,13 +14,13 @@ from jaxbss.separation.whole import execute
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
 from jaxbss.talkers.cleaning import Touch, cleaned
-from jaxbss.talkers.filtering import Signals, Span, filtered, first_guess
+from jaxbss.talkers.filtering import FIRST, SECOND, Signals, filtered, first_guess
 from jaxbss.talkers.listening import Samples, Sound, listen, some_channels, ticks
 from jaxbss.talkers.roster import Roster
 from jaxbss.talkers.turns import turns_of
 
-FIRST, SECOND = Span(4096, range(-1, 2)), Span(2048, range(-1, 5))
 QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
+SILENT, AUDIBLE = -33.0, -26.0  # dB: the steady noise under the whole sound
 SHORTEST_BLIND = ticks(2.5)
 
 Outputs = Float[Any, "talkers microphones samples"]
@@ -29,6 +29,7 @@ Outputs = Float[Any, "talkers microphones samples"]
 class Filtered(NamedTuple):
     outputs: Outputs
     quietness: float  # 1 where the talkers are each other's only noise; 0 in heavy noise
+    solitude: float  # 1 for one talker in a silent room, where there is nothing to take out
 
 
 def outputs_of(
@@ -57,13 +58,21 @@ def outputs_of(
         guesses = (guesses + improved(first)) / 2
     second = filtered(x, guesses, turns, mics, SECOND)
     # The two filters err in different ways, but the first lets more noise through.
-    return Filtered(second + quietness / 2 * (first - second), quietness)
+    solitude = quietness * _silence(sound) if len(turns) == 1 else 0.0
+    return Filtered(second + quietness / 2 * (first - second), quietness, solitude)
 
 
 def _quietness(sound: Sound) -> float:
     power = abs2(sound.X).mean(0)
     noise = ((1 - sound.speech) * power).sum() / (power.sum() + tiny(power))
     return float(np.clip((NOISY - noise) / (NOISY - QUIET), 0, 1))
+
+
+def _silence(sound: Sound) -> float:
+    """A tenth of a steady noise's points lie under a tenth of its mean power."""
+    power = abs2(sound.at_ticks().X[0])
+    steady = 10 * np.quantile(power, 0.1, 1).mean() / (power.mean() + tiny(power))
+    return float(np.interp(10 * np.log10(steady + tiny(power)), (SILENT, AUDIBLE), (1, 0)))
 
 
 def _blind(x: Samples, guesses: Signals, mics: Int[np.ndarray, "talkers microphones"]) -> Outputs:

@@ -17,11 +17,11 @@ from jaxbss.source.network.layers import Weights
 from jaxbss.source.network.weights import load_weights
 from jaxbss.talkers import blocks
 from jaxbss.talkers.cleaning import Touch, cleaned
-from jaxbss.talkers.filtering import filtered
+from jaxbss.talkers.filtering import SECOND, filtered
 from jaxbss.talkers.finding import concrete_recording
 from jaxbss.talkers.listening import count_ticks, gains_of
 from jaxbss.talkers.roster import Roster, roster_of
-from jaxbss.talkers.rounds import SECOND, outputs_of
+from jaxbss.talkers.rounds import outputs_of
 from jaxbss.talkers.turns import turns_of
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.task import Summary
+from jaxbss.cli.report import timeline
 from jaxbss.cli.report.plots import plot_convergence, plot_spectrogram
 from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrogram
 from jaxbss.files.audio import Recording, open_recording
@@ -27,12 +28,15 @@ def write_report(
     remarks: Sequence[tuple[str, str]],
 ) -> None:
     """Write the page for `mixture`, beside the finished `sources`."""
-    rate = mixture.sample_rate
+    rate, seconds = mixture.sample_rate, mixture.n_samples / mixture.sample_rate
     numbers = given.channels or range(mixture.n_channels)
     template = Template(Path(__file__).with_name("template.html").read_text(encoding="utf-8"))
+    has_turns = bool(summary.segments)
     page = template.substitute(
+        policy=timeline.POLICY if has_turns else "media-src data:",
+        timeline=timeline.section(sources, summary.segments, seconds) if has_turns else "",
         name=_text(", ".join(file.name for file in given.files)),
-        facts=f"{mixture.n_channels} channels, {_clock(mixture.n_samples / rate)}, {rate} Hz",
+        facts=f"{mixture.n_channels} channels, {_clock(seconds)}, {rate} Hz",
         choice=_text(summary.choice),
         remarks="\n".join(
             f'<p class="{level}">{level.title()}: {_text(text)}</p>' for level, text in remarks
@@ -64,20 +68,26 @@ def _tracks(
         f'<a href="{source.name}">{source.name}</a></small>'
         for source, channel in zip(sources, microphones, strict=True)
     ]
-    for title, power, excerpt in zip(titles, powers, excerpts, strict=True):
+    names = [""] * len(used) + [source.name for source in sources]
+    for title, name, power, excerpt in zip(titles, names, powers, excerpts, strict=True):
         sound = _data_url("audio/mpeg", as_mp3(excerpt / peak * PLAYER_PEAK, rate))
         picture = _data_url("image/jpeg", plot_spectrogram(power, loudest, n_samples / rate, rate))
         yield (
-            f'<section><header><h2>{title}</h2><audio controls src="{sound}"></audio></header>\n'
+            f'<section><header><h2>{title}</h2>'
+            f'<audio controls data-file="{name}" data-start="{start / rate}" src="{sound}"></audio>'
+            "</header>\n"
             f'<img alt="Spectrogram" src="{picture}"></section>'
         )
 
 
-def _convergence(losses: Sequence[float]) -> str:
-    if not losses:
-        return "<p>No iterations ran on this recording.</p>"
-    curve = _data_url("image/png", plot_convergence(np.asarray(losses)))
-    return f'<img alt="The objective at each iteration" src="{curve}">'
+def _convergence(losses: Sequence[float] | None) -> str:
+    if losses is None:
+        return ""
+    content = "<p>No iterations ran on this recording.</p>"
+    if losses:
+        curve = _data_url("image/png", plot_convergence(np.asarray(losses)))
+        content = f'<img alt="The objective at each iteration" src="{curve}">'
+    return f"<section><h2>Convergence</h2>\n{content}\n</section>"
 
 
 def _text(text: str) -> str:

@@ -18,6 +18,7 @@ from jaxbss.source.network.masks import band_masks
 from jaxbss.source.network.weights import load_weights
 
 FRAME_SECONDS = (0.03, 0.38)
+LEAST_GAIN, LEAST_VARIANCE = 0.01, 1e-5  # so that a wrong mask cannot rule a bin
 EDGES = (np.append(0, np.cumsum(WIDTHS)) - 0.5) * SAMPLE_RATE / N_FFT
 # Outputs have no scale of their own in any bin, so the network gets this usual spectrum of speech.
 SPECTRUM = 1 / (1 + (EDGES[1:] / 500) ** 2) / (1 + (110 / EDGES[1:]) ** 4)
@@ -77,13 +78,10 @@ class SpeechModel(SourceModel):
         heard = einsum("bf,nft->nbt", pooling.astype(power.dtype) * bins[None], power)
         rest = jnp.maximum(heard.sum(0, keepdims=True) - heard, 0)
         gains = jax.lax.map(lambda pair: band_masks(self.weights, *pair)[0][0], (heard, rest))
-        kept = power * (gains[:, band_of_bin] ** G + LEAST)
+        kept = power * (gains[:, band_of_bin] ** 2 + LEAST_GAIN)
         in_frame = einsum("nft,f->nt", kept, bins / bins.sum())[:, None]
-        variances = kept + self.shared * in_frame + QUIET
+        variances = kept + self.shared * in_frame + LEAST_VARIANCE
         return variances * scale / over_frames(variances) + power_floor(power)
-
-
-G, LEAST, QUIET = 2, 0.01, 1e-5
 
 
 def _pooling(n_bins: int, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
