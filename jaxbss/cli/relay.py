@@ -19,7 +19,10 @@ from jaxbss.planning.streams import plan_stream
 if TYPE_CHECKING:
     from jaxbss.streaming.stream import Online
 
-BEHIND, REPEAT = 0.5, 10.0  # seconds of lag that are worth a warning, and between two that are alike
+BEHIND, REPEAT = (
+    0.5,
+    10.0,
+)  # seconds of lag that are worth a warning, and between two that are alike
 NOT_FINITE = "some samples are NaN or infinite, and count as silence"
 CLIPPED = "a source is above full scale, and was clipped. --format wav or f32le keeps it whole"
 SLOW_READER = "falling behind: the program that reads the sources is slower than the sound"

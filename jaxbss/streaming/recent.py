@@ -25,12 +25,11 @@ from jaxbss.spatial.whitening import fit_whitening
 from jaxbss.streaming.causal import Filters, Fit, Solution, fitted, made_causal
 from jaxbss.streaming.keeping import best_microphones, kept_order
 
-N_FRAMES = 96  # about 6 s
-FADING = 0.025  # of a frame's weight, for each newer one
+N_FRAMES = 80  # about 5 s
+FADING = 0.04  # of a frame's weight, for each newer one
 STEPS = 2
 MODEL, OWN, NEIGHBOURS = 0.2, 0.4, 0.6  # their parts in a source's variance
 DEGENERATE = -30.0  # log |det|² of unit rows, below which a bin starts afresh
-CLEARER = 2.0
 
 Power = Float[Array, "sources tile_bins frames"]
 
@@ -89,14 +88,14 @@ class Recent:
         demixing, steering, support = self._demixed(X, memory.demixing[tile], memory.power, recency)
         gains = abs2(steering)
         power = abs2(small.apply(demixing, X)) * gains.mean(1)[..., None]
-        order = kept_order(power, memory.envelopes, support)
+        order = kept_order(power, steering, memory.envelopes, support)
         demixing, gains = (reorder(part, order, bin_axis=2) for part in (demixing, gains))
         power, gains = reorder(power, order), gains / (gains.mean(1, keepdims=True) + tiny(gains))
 
         heard = 0.9 * memory.heard + einsum("nmf,nf->nm", gains[..., 1:], power[:, 1:].sum(-1))
         microphones = memory.microphones
         if self.ref_mic is None:
-            microphones = jnp.where(tile == 0, best_microphones(heard, microphones, CLEARER), microphones)
+            microphones = jnp.where(tile == 0, best_microphones(heard, microphones), microphones)
         relative = power / (power.sum(0, keepdims=True).mean(-1, keepdims=True) + tiny(power))
         blurred = (relative + memory.power) / 2
         fit = fitted(X, blurred, gains, recency, microphones)
@@ -128,7 +127,10 @@ class Recent:
         onto = back = None
         if self.n_sources < len(X):  # the strongest directions are enough to tell who sounds when
             components = fit_whitening(X)
-            onto, back = components.matrix[: self.n_sources], components.inverse[:, : self.n_sources]
+            onto, back = (
+                components.matrix[: self.n_sources],
+                components.inverse[:, : self.n_sources],
+            )
             X, start = small.apply(onto, X), small.matmul(start, back)
         whitening = fit_whitening(X)
         bound = bind(self.algo, whitening, X)

@@ -173,9 +173,7 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
 
     # New filters are taken when all their bins are done, and are faded in over the block.
     responses = jnp.where(state.turn == cycle - 1, _delayed(filters, live.timing), state.responses)
-    spectra = small.matvec(
-        jnp.stack([state.responses, responses]), jnp.fft.rfft(scaled)[None]
-    )
+    spectra = small.matvec(jnp.stack([state.responses, responses]), jnp.fft.rfft(scaled)[None])
     old, new = jnp.fft.irfft(spectra, n_fft)[..., -size:] * level
     fade = np.sin(np.linspace(0, np.pi / 2, size, dtype=np.float32))[None] ** 2
     turn = (state.turn + 1) % cycle

@@ -1,6 +1,6 @@
 """The talkers of one window: too many places are proposed, and then joined or dropped."""
 
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ FEWEST_PLACES, MOST_PLACES, SECONDS_PER_PLACE = 4, 16, 3
 SHORT = ticks(20)  # a shorter window is cut finer, and gets more iterations
 FAINT = 0.15  # of the usual speech in a tick: to lead fainter ones counts for little
 NEAR = ticks(2) | 1
+WALKING = 0.66  # the least likeness at a handover, where the two blend anyway
 CONVINCING = 0.62  # the least `_standing` of a talker
 
 
@@ -75,12 +76,14 @@ def _handover(places: Places, points: Points, levels: np.ndarray) -> tuple[int, 
     """Two places that are alike around the time when one gives way to the other: a talker walks."""
     around = averaged(places.activity, NEAR)
     around /= around.max(1, keepdims=True) + tiny(around)
-    for pair in combinations(range(len(around)), 2):
-        both = np.flatnonzero(around[list(pair)].min(0) > 0.25)
+    for pair, least in product(combinations(range(len(around)), 2), (0.25, 0.1)):
+        both = np.flatnonzero(around[list(pair)].min(0) > least)
+        if least < 0.25 and len(both) and np.ptp(both) > 5 * NEAR:
+            continue  # they meet faintly and often, as those who take turns do
         if NEAR / 4 < len(both) < 4 * NEAR and len(both) < len(levels.T) / 3:
             near = Points(*(part[..., both] for part in points))
             local = places._replace(activity=places.activity[:, both]).improved(near, 1)
-            if likeness.likeness(likeness.marks_of(local, levels[:, both]))[pair] > likeness.SAME:
+            if likeness.likeness(likeness.marks_of(local, levels[:, both]))[pair] > WALKING:
                 return pair
     return None
 

@@ -66,7 +66,9 @@ def roster_of(
         sound = listen(x, weights, gains)
         found = talkers_in(sound, (n_talkers or 0) * is_short, most)
         if n_talkers is None and n_ticks < SHORT:
-            found = checked(found, np.float32((x - x.mean(1, keepdims=True)) * gains[:, None]), sound, weights)
+            found = checked(
+                found, np.float32((x - x.mean(1, keepdims=True)) * gains[:, None]), sound, weights
+            )
         known = _with(known, found, start, stop)
         known = _fewer(known, MOST_KNOWN)
         progress(stop / n_ticks)

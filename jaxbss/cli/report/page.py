@@ -73,7 +73,7 @@ def _tracks(
         sound = _data_url("audio/mpeg", as_mp3(excerpt / peak * PLAYER_PEAK, rate))
         picture = _data_url("image/jpeg", plot_spectrogram(power, loudest, n_samples / rate, rate))
         yield (
-            f'<section><header><h2>{title}</h2>'
+            f"<section><header><h2>{title}</h2>"
             f'<audio controls data-file="{name}" data-start="{start / rate}" src="{sound}"></audio>'
             "</header>\n"
             f'<img alt="Spectrogram" src="{picture}"></section>'
