@@ -18,13 +18,14 @@ Responses = Float[np.ndarray, "sources channels taps"]
 
 
 class SimulatedRoom(NamedTuple):
-    """A shoebox with a line of microphones near its middle. Lengths are in metres."""
+    """A shoebox with a line or a circle of microphones near its middle. Lengths are in metres."""
 
     t60: float  # seconds, by Sabine's formula; 0 is anechoic
     mics: tuple[float, ...]  # positions along the line, from its centre
     degrees: tuple[float, ...]  # each source's direction, from broadside
     distance: float = 2.0
     size: tuple[float, float, float] = (6.0, 6.0, 3.0)
+    radius: float = 0.0  # if given, `mics` are degrees on a circle
 
     def responses(self) -> Responses:
         """By the image method. Recent rooms are cached."""
@@ -67,11 +68,17 @@ def _simulate(room: SimulatedRoom) -> Responses:
     box = pra.ShoeBox(room.size, SAMPLE_RATE, materials=pra.Material(absorption), max_order=order)
     # In the exact middle, echoes from opposite walls would arrive together.
     centre = np.array(room.size) / 2 + (0.05, -0.1, -0.1)
-    box.add_microphone_array((centre + np.outer(room.mics, (1, 0, 0))).T)
-    for angle in np.radians(room.degrees):
-        box.add_source(centre + room.distance * np.array([np.sin(angle), np.cos(angle), 0]))
+    mics = room.radius * _towards(room.mics) if room.radius else np.outer(room.mics, (1, 0, 0))
+    box.add_microphone_array((centre + mics).T)
+    for direction in _towards(room.degrees):
+        box.add_source(centre + room.distance * direction)
     box.compute_rir()
     return _stack(box.rir).swapaxes(0, 1)
+
+
+def _towards(degrees: tuple[float, ...]) -> Float[np.ndarray, "places 3"]:
+    angles = np.radians(degrees)
+    return np.stack([np.sin(angles), np.cos(angles), 0 * angles], 1)
 
 
 def _stack(rows: list[list[np.ndarray]]) -> Float[np.ndarray, "rows columns taps"]:

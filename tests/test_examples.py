@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jaxbss, jaxbss.auto, jaxbss.metrics)
+    for module in (jaxbss, jaxbss.auto, jaxbss.metrics, jaxbss.talkers)
     for name in module.__all__
     if callable(getattr(module, name))
 }

@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += ["command", "gain", "devices"]
+PARTS += ["command", "gain", "devices", "talkers", "hour", "live"]
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import devices, echoes, methods, uses, waiting
+    from experiments.benchmark import devices, echoes, methods, people, uses, waiting
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -39,6 +39,9 @@ def main() -> None:
         "echoes": lambda: echoes.against_peers(args.channels),
         "command": waiting.command,
         "gain": waiting.time_to_gain,
+        "talkers": people.talkers,
+        "hour": people.hour,
+        "live": people.live,
         "length": methods.against_length,
     }
     for part in args.parts:

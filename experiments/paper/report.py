@@ -19,6 +19,8 @@ TITLES = {
 }
 MARK = "<!-- The rest is written by python -m experiments.paper --publish -->"
 PLOT = re.compile(r"(?<=\]\()\w+\.png(?=\))")
+# A published page leaves the tables of SIR, and the versions, to the full report.
+LEFT_OUT = re.compile(r"^(?:SIR improvement:\n\n|(?=\| experiment \|))(?:\|.*\n)+\n?", re.M)
 HOW_TO_READ = (
     "Scores are in dB, averaged over the two sources. The paper's figures are in round brackets. "
     "Square brackets hold the 95% interval of a difference, paired by mixture."
@@ -45,6 +47,7 @@ def publish(report: Path, page: Path) -> None:
     if not mark:
         raise FileError(page, f"add this line where the report is to go: {MARK}")
     _title, body = report.read_text(encoding="utf-8").split("\n", 1)
+    body = LEFT_OUT.sub("", body)
     (folder := page.with_name("plots")).mkdir(exist_ok=True)
     for name in PLOT.findall(body):
         shutil.copyfile(report.with_name(name), folder / name)

@@ -35,7 +35,7 @@ def means(scores: pd.DataFrame, experiment: str, score: str) -> str:
         ]
         for method in scores.method.unique()
     ]
-    return table(["method", *columns.unique(), "less ilrma"], rows)
+    return table(["method", *columns.unique(), "lead over ilrma"], rows)
 
 
 def diagnostics(scores: pd.DataFrame) -> str:
@@ -69,7 +69,7 @@ def claims(scores: pd.DataFrame) -> str:
         if any(verdicts):
             rows.append([claim.text, "", "", *verdicts])
             for one, *each in zip(claim.comparisons, *found, strict=True):
-                label = f"{one.label}: less {one.rival(scores)}"
+                label = f"{one.label}: lead over {one.rival(scores)}"
                 rows.append(["", label, max(interval.n for interval in each), *each])
     return table(["claim", "comparison", "mixtures", *VARIANTS.values()], rows)
 

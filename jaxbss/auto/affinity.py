@@ -101,7 +101,7 @@ def _arrival_likeness(outputs: Outputs) -> Float[Any, "outputs outputs"]:
     """The squared cosine of steering vectors, once each is whitened by those around its pitch."""
     xp, a = namespace(outputs.say), outputs.steering
     pitch, size = xp.log(outputs.hertz + 50), a.shape[1]
-    around = share((_fading(abs(pitch[:, None] - pitch[None]) / 0.15) * outputs.say[:, None])).T
+    around = share(_fading(abs(pitch[:, None] - pitch[None]) / 0.15) * outputs.say[:, None]).T
     products = (a[:, :, None] * a[:, None].conj()).reshape(len(a), -1)
     usual = as_complex(matmul(around, products.real), matmul(around, products.imag))
     usual = usual.reshape(-1, size, size) + 1e-4 * np.eye(size, dtype=around.dtype)[None]

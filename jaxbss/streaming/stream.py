@@ -125,7 +125,11 @@ def online(
         return Online(Textbook(reference or 0, timing), n_channels, n_sources, timing)
     algo = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
-    if isinstance(algo, str) or not algo.spatial.can_continue(_square(n_channels)):
+    if (
+        isinstance(algo, str)
+        or callable(algo)
+        or not algo.spatial.can_continue(_square(n_channels))
+    ):
         raise ValueError(
             f"method must be {TEXTBOOK}, or a demixing method without taps, such as "
             f'"m-ilrma" or m_ilrma(), but got {getattr(method, "name", method)!r}'

@@ -1,6 +1,7 @@
 """The talkers of one window: too many places are proposed, and then joined or dropped."""
 
-from itertools import combinations, product
+from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ FEWEST_PLACES, MOST_PLACES, SECONDS_PER_PLACE = 4, 16, 3
 SHORT = ticks(20)  # a shorter window is cut finer, and gets more iterations
 FAINT = 0.15  # of the usual speech in a tick: to lead fainter ones counts for little
 NEAR = ticks(2) | 1
-WALKING = 0.66  # the least likeness at a handover, where the two blend anyway
+BLENDED = 0.66  # the least likeness of two places where both are active, and so blend anyway
 CONVINCING = 0.62  # the least `_standing` of a talker
 
 
@@ -76,16 +77,25 @@ def _handover(places: Places, points: Points, levels: np.ndarray) -> tuple[int, 
     """Two places that are alike around the time when one gives way to the other: a talker walks."""
     around = averaged(places.activity, NEAR)
     around /= around.max(1, keepdims=True) + tiny(around)
-    for pair, least in product(combinations(range(len(around)), 2), (0.25, 0.1)):
-        both = np.flatnonzero(around[list(pair)].min(0) > least)
-        if least < 0.25 and len(both) and np.ptp(both) > 5 * NEAR:
-            continue  # they meet faintly and often, as those who take turns do
-        if NEAR / 4 < len(both) < 4 * NEAR and len(both) < len(levels.T) / 3:
+    for pair in combinations(range(len(around)), 2):
+        for both, least in _meetings(around[list(pair)]):
             near = Points(*(part[..., both] for part in points))
             local = places._replace(activity=places.activity[:, both]).improved(near, 1)
-            if likeness.likeness(likeness.marks_of(local, levels[:, both]))[pair] > WALKING:
+            if likeness.likeness(likeness.marks_of(local, levels[:, both]))[pair] > least:
                 return pair
     return None
+
+
+def _meetings(around: Float[np.ndarray, "2 ticks"]) -> Iterator[tuple[np.ndarray, float]]:
+    """Ticks in which one may give way to the other, and the likeness there that would prove it."""
+    both, n_ticks = np.flatnonzero(around.min(0) > 0.25), around.shape[1]
+    if NEAR / 4 < len(both) < min(4 * NEAR, n_ticks / 3):
+        yield both, BLENDED
+    done = np.cumsum(around**2, 1)
+    lead = abs(np.subtract(*done / (done[:, -1:] + tiny(done))))
+    span = np.flatnonzero(abs(np.arange(n_ticks) - lead.argmax()) < NEAR / 2)
+    if lead.max() > 0.8 and len(span) < n_ticks / 3 and around[:, span].mean(1).min() > 0.05:
+        yield span, likeness.SAME  # one has all but ended when the other begins
 
 
 def _proposals(points: Points, count: int) -> Activity:

@@ -31,38 +31,77 @@ onload = () => {
   });
 };
 </script>"""
+# Clicks three quarters along the second lane. The page is dumped once it has loaded, so one
+# frame after another keeps it loading until something plays.
+CLICK = """<body><iframe src="report.html" onload="click_in(this.contentDocument)"></iframe><script>
+let found;
+function click_in(page) {
+  const lanes = [...page.querySelectorAll(".lane svg")], box = lanes[1].getBoundingClientRect();
+  page.addEventListener("playing", ({ target }) => found ??= {
+    file: target.dataset.file ?? target.getAttribute("src"),
+    embedded: target.src.startsWith("data:"),
+    time: target.currentTime,
+    turns: lanes.map((lane) => lane.querySelectorAll("rect").length),
+  }, true);
+  lanes[1].dispatchEvent(new MouseEvent("click", { clientX: box.left + 0.75 * box.width }));
+  wait(Date.now() + 60000);
+}
+function wait(deadline, last) {
+  if (found || Date.now() > deadline) return (document.body.textContent = JSON.stringify(found));
+  const frame = Object.assign(document.createElement("iframe"), { srcdoc: "" });
+  frame.onload = () => { wait(deadline, frame); last?.remove(); };
+  document.body.append(frame);
+}
+</script>"""
 
 
 @pytest.fixture
 def report(save, tmp_path):
-    def report(sources, rate=16_000):
+    def report(sources, rate=16_000, summary=SUMMARY):
         paths = [save(f"source_{n}.wav", source, rate) for n, source in enumerate(sources, 1)]
         mixture = save(f"{MARKUP}\x1b.wav", np.stack([sources.sum(axis=0)] * 2), rate)
         page, given = tmp_path / "report.html", Input((mixture,))
         with given.open() as recording:
-            write_report(page, given, recording, paths, SUMMARY, [("warning", MARKUP)])
+            write_report(page, given, recording, paths, summary, [("warning", MARKUP)])
         return page
 
     return report
 
 
-def test_a_browser_shows_and_plays_everything(report, mixture, tmp_path):
+def found_by_browser(probe, folder):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
         pytest.skip("needs chromium on PATH")
-    report(mixture / 2)
-    (tmp_path / "probe.html").write_text(PROBE)
+    (folder / "probe.html").write_text(probe)
     flags = (
         "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom "
+        "--autoplay-policy=no-user-gesture-required --mute-audio"
     )
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags += " --no-sandbox"
-    profile, url = f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()
+    profile, url = f"--user-data-dir={folder / 'profile'}", (folder / "probe.html").as_uri()
     dom = subprocess.run(
         [chromium, *flags.split(), profile, url], capture_output=True, text=True, timeout=120
     ).stdout
-    assert json.loads(unescape(re.search("<body>(.*)</body>", dom)[1])) == {
+    return json.loads(unescape(re.search("<body>(.*)</body>", dom)[1]))
+
+
+@pytest.mark.parametrize("is_alone", [False, True])
+def test_the_timeline_plays_from_where_it_is_clicked(report, mixture, tmp_path, is_alone):
+    seconds, turns = 3 if is_alone else 60, [(0, 0.0, 1.0), (1, 1.5, 3.0)]
+    sources = np.tile(mixture / 2, seconds // 3)
+    report(sources, summary=SUMMARY._replace(losses=None, segments=turns))
+    if is_alone:
+        (tmp_path / "source_2.wav").unlink()
+    found = found_by_browser(CLICK, tmp_path)
+    assert found.pop("time") == pytest.approx(0.75 * seconds, abs=0.01 * seconds + 0.2)
+    assert found == {"file": "source_2.wav", "embedded": is_alone, "turns": [1, 1]}
+
+
+def test_a_browser_shows_and_plays_everything(report, mixture, tmp_path):
+    report(mixture / 2)
+    assert found_by_browser(PROBE, tmp_path) == {
         "heading": f"{MARKUP}\\x1b.wav",
         "warnings": [f"Warning: {MARKUP}"],
         "pictures": [True] * 4,

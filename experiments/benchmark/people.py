@@ -1,0 +1,79 @@
+"""`find_talkers` and `online` against the clock."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+import jaxbss
+from experiments.benchmark.methods import Row
+from experiments.benchmark.timing import RATE, best, recording, seconds
+from experiments.meeting import Meeting, draw_phrases
+from experiments.process import cost
+from experiments.talkers.scenes import circle
+
+STREAMS = ((2, 16_000, 2), (4, 16_000, 2), (4, 16_000, 4), (2, 48_000, 2))
+STREAM_SECONDS = 12
+
+
+def _meeting(duration: float, rate: int) -> Meeting:
+    """The demo's two voices, around 4 microphones."""
+    rng, dry = np.random.default_rng(0), jaxbss.demo_recording().dry
+    responses = circle(2, 4, 0.3, rng)
+    return Meeting([[voice] for voice in dry], draw_phrases(duration, 2, rng), responses, rate)
+
+
+def talkers() -> Iterator[Row]:
+    meeting = _meeting(90, RATE)
+    for job, x in (
+        ("warm, 90 s of turns and overlap", meeting.mixture(0, 90)),
+        ("warm, 10 s of overlap", meeting.mixture(55, 65)),
+    ):
+        seconds(call := partial(jaxbss.find_talkers, x, RATE))
+        spent = best(call)
+        yield {"job": job, "seconds": spent, "times real time": x.shape[1] / RATE / spent}
+    with tempfile.TemporaryDirectory() as folder:
+        soundfile.write(path := Path(folder, "first.wav"), x.T, RATE)
+        for command in ("talkers", "separate"):
+            words = ("-m", "jaxbss", command, path, "-o", Path(folder, command))
+            spent = cost(sys.executable, *words, JAX_COMPILATION_CACHE_DIR=f"{folder}/{command}s")
+            yield {"job": f"the first `{command}` ever, on those 10 s", "seconds": spent.seconds}
+
+
+def hour(minutes: int = 60, rate: int = 48_000) -> Iterator[Row]:
+    meeting = _meeting(60 * minutes, rate)
+    with tempfile.TemporaryDirectory() as folder:
+        with soundfile.SoundFile(path := Path(folder, "hour.wav"), "w", rate, 4, "PCM_16") as file:
+            for start in range(0, 60 * minutes, 60):
+                file.write(meeting.mixture(start, start + 60).T)
+        spent = cost(sys.executable, "-m", "jaxbss", "talkers", path, "-o", folder)
+        found = len(list(Path(folder, "hour").glob("talker_*.wav")))
+    speed = 60 * minutes / spent.seconds
+    yield {"minutes": minutes, "times real time": speed, "peak GB": spent.peak_gb, "talkers": found}
+
+
+def live() -> Iterator[Row]:
+    """Each push is timed from Python, until its result is a NumPy array."""
+    for n_channels, rate, n_sources in STREAMS:
+        online = jaxbss.online(n_channels, rate, n_sources)
+        x, size = recording(n_channels, STREAM_SECONDS * rate / RATE), online.block_size
+        state, times = online.init(), []
+        for start in range(0, x.shape[1] - size, size):
+            begun = time.perf_counter()
+            state, y = online.push(state, x[:, start : start + size])
+            np.asarray(y)
+            times.append(time.perf_counter() - begun)
+        shares = np.array(times[1:]) * rate / size
+        yield {
+            "channels": n_channels,
+            "sources": n_sources,
+            "rate": str(rate),
+            "compile, s": times[0],
+            "share of real time": shares.mean(),
+            "% of pushes on time": 100 * (shares < 1).mean(),
+        }

@@ -1,0 +1,77 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import jaxbss
+from tests.mixtures import assert_close
+from tests.people import RATE, conversation, heard
+
+pytestmark = pytest.mark.xdist_group("talkers")
+TURNS = [(1, 0.5, 3), (0, 3.5, 6)]
+
+
+@pytest.fixture(scope="module")
+def x():
+    return heard(conversation(TURNS, 6), 25)
+
+
+def names_in(folder):
+    return sorted(path.stem for path in Path(folder).iterdir())
+
+
+def test_it_writes_what_the_library_finds_and_a_rerun_skips_it(command, record, x):
+    result = command("talkers", record("a talk.wav", x, subtype="FLOAT"), "--report")
+    assert result.status == 0 and "2 talkers (counted)" in result.out
+    stems = ["background", "jaxbss", "report", "talker_1", "talker_2", "talkers"]
+    assert names_in(folder := Path("separated/a talk")) == stems
+    found = jaxbss.find_talkers(x, RATE)
+    for stem, signal in zip(
+        stems[3:5] + stems[:1], [*found.signals, found.background], strict=True
+    ):
+        assert_close(soundfile.read(folder / f"{stem}.wav")[0], signal, 1e-4)
+    page = (folder / "report.html").read_text()
+    assert page.count("<rect") == len(found.segments) and "Convergence" not in page
+
+    assert "skipped" in command("talkers", "a talk.wav").out
+    assert "other options" in command("talkers", "a talk.wav", "--count", "1").err
+    assert command("talkers", "a talk.wav", "--count", "1", "--overwrite").status == 0
+    assert names_in(folder) == ["background", "jaxbss", "talker_1", "talkers"]
+
+
+@pytest.mark.filterwarnings("ignore:'uem' was approximated")
+def test_pyannote_reads_and_scores_who_speaks_when(command, record, x):
+    from pyannote.core import Annotation, Segment
+    from pyannote.database.util import load_rttm
+    from pyannote.metrics.diarization import DiarizationErrorRate
+
+    command("talkers", record("a talk.wav", x))
+    truth, found = Annotation(), load_rttm("separated/a talk/talkers.rttm")["a_talk"]
+    for talker, start, end in TURNS:
+        truth[Segment(start, end)] = talker
+    assert found.labels() == ["talker_1", "talker_2"]
+    assert DiarizationErrorRate()(truth, found) < 0.15
+
+
+def test_stacked_devices_are_synchronised(command, record, x):
+    record("first.wav", x[0])
+    record("second.flac", x[1, 4000:])
+    result = command("talkers", "--stack", "first.wav", "second.flac", "--format", "flac")
+    assert result.status == 0 and "2 talkers" in result.out
+    assert soundfile.info("separated/first/talker_2.flac").frames == x.shape[1]
+
+
+def test_a_folder_goes_on_past_a_bad_file_and_silence_has_no_talkers(command, record, x):
+    record("takes/mono.wav", x[0])
+    record("takes/quiet.wav", np.zeros_like(x))
+    result = command("talkers", "takes")
+    assert result.status == 1 and "one channel" in result.err and "no speech" in result.err
+    assert names_in("separated/quiet") == ["background", "jaxbss", "talkers"]
+    assert "--count must be at most 8" in command("talkers", "takes/quiet.wav", "--count", "9").err
+
+
+def test_a_stored_result_is_recognised(command):
+    shutil.copytree(Path(__file__).parents[1] / "release/talkers_format_2", ".", dirs_exist_ok=True)
+    assert "skipped" in command("talkers", "take.flac", "--format", "flac").out

@@ -1,0 +1,160 @@
+import jax
+import numpy as np
+import pytest
+from scipy.signal import butter, resample_poly, sosfilt
+
+import jaxbss
+from experiments.network import noises
+from experiments.rooms import SimulatedRoom, play
+from experiments.talkers import judges, scenes
+from jaxbss import SeparationWarning, find_talkers
+from jaxbss.talkers import blocks, roster
+from tests.mixtures import assert_close
+from tests.people import RATE, at_once, conversation, gain, heard
+
+pytestmark = pytest.mark.xdist_group("talkers")
+TURNS = [(1, 0.5, 4), (2, 4.5, 8), (0, 8.5, 12)]
+
+
+def test_more_talkers_than_microphones_come_in_order_and_are_quiet_in_between():
+    images = conversation(TURNS, 12)
+    found = find_talkers(x := heard(images, 20), RATE)
+    assert len(found.signals) == 3 and not found.notes
+    assert gain(images, x, found.signals) > 12
+    for row, (_, start, end) in enumerate(TURNS):
+        own = [(a, b) for talker, a, b in found.segments if talker == row]
+        assert own[0][0] == pytest.approx(start, abs=0.4)
+        assert own[-1][1] == pytest.approx(end, abs=0.4)
+        energy = found.signals[row] ** 2
+        assert energy[int(start * RATE) : int((end + 0.3) * RATE)].sum() > 0.995 * energy.sum()
+
+
+def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
+    x = heard(images := at_once(4, 4), 5)
+    found = find_talkers(x, RATE, ref_mic=2)
+    assert found.microphones == [2, 2]
+    assert gain(images, x, found.signals) > 8
+    assert_close(found.signals.sum(0) + found.background, x[2], 1e-5)
+
+
+def test_one_talker_in_a_quiet_room_comes_back_unharmed():
+    x = heard(conversation([(0, 0, 5)], 5, t60=0.15), 50)
+    found = find_talkers(x, RATE)
+    assert len(found.signals) == 1
+    assert judges.sdrs(x[found.microphones[0]], found.signals)[0] > 25
+
+
+@pytest.mark.parametrize("kind", [noises.hiss, noises.machine, noises.taps, noises.music, None])
+def test_a_recording_without_speech_has_no_talkers_and_says_so(kind):
+    sound = np.resize(kind(np.random.default_rng(1)), 4 * RATE) if kind else np.ones(4 * RATE)
+    x = heard(play(sound[None], SimulatedRoom(0.2, (-0.05, 0.05), (30,)).responses())) * bool(kind)
+    with pytest.warns(SeparationWarning):
+        found = find_talkers(x, RATE)
+    assert found.signals.shape == (0, 4 * RATE) and found.segments == []
+    assert "no-speech" in [note.kind for note in found.notes]
+    assert_close(found.background, x[0], 1e-6)
+
+
+def test_a_talker_who_leans_back_is_one_talker():
+    voice, floor = jaxbss.demo_recording().dry[:1], np.arange(8 * RATE) < 4 * RATE
+    rooms = (SimulatedRoom(0.2, (0, 90, 180, 270), (40,), far, radius=0.05) for far in (1, 1.15))
+    near, far = (
+        play(voice * on, room.responses()) for room, on in zip(rooms, (floor, ~floor), strict=True)
+    )
+    assert len(jaxbss.talkers.count(heard(near + far, 25)).microphones) == 1
+
+
+def test_each_talker_comes_at_their_own_microphone():
+    dry = jaxbss.demo_recording().dry[:, : 6 * RATE] * np.float32([[1, 0], [0, 1]]).repeat(
+        3 * RATE, 1
+    )
+    room = SimulatedRoom(0.2, (90, -90), (-90, 90), 0.9, radius=0.7)
+    assert find_talkers(heard(play(dry, room.responses())), RATE).microphones == [1, 0]
+
+
+def test_across_windows_a_talker_keeps_one_track_even_one_who_comes_last(monkeypatch):
+    for module in (roster, blocks):
+        monkeypatch.setattr(module, "WINDOW", 625)  # 20 s
+    turns = [(k % 2, 4.5 * k, 4.5 * k + 4) for k in range(8)] + [(2, 36.5, 41)]
+    images = conversation(turns, 41)
+    found = find_talkers(x := heard(images, 25), RATE, ref_mic=0)
+    assert len(found.signals) == 3
+    assert gain(images[:, :1], x[:1], found.signals) > 14
+    assert min(start for talker, start, _ in found.segments if talker == 2) > 36
+    assert_close(found.signals.sum(0) + found.background, x[0], 1e-5)
+
+
+@pytest.mark.parametrize(("up", "down"), [(1, 2), (441, 160)])
+def test_any_rate_and_level_separates_and_keeps_the_highs(up, down):
+    images = resample_poly(conversation([(0, 0, 2.5), (1, 2.5, 5)], 5), up, down, axis=-1)
+    rate = RATE * up // down
+    if rate > RATE:  # the band below 8 kHz, mirrored to above it
+        highs = butter(8, 9000, "highpass", fs=rate, output="sos")
+        images = images + sosfilt(
+            highs, images * np.cos(np.pi * RATE / rate * 2 * np.arange(images.shape[-1]))
+        )
+    x = heard(images) * 1e4
+    found = find_talkers(x, rate, ref_mic=0)
+    assert found.signals.shape == (2, x.shape[1])
+    assert gain(images[:, :1], x[:1], found.signals) > 14
+    if rate > RATE:
+        assert sosfilt(highs, found.signals.sum(0)).std() > 0.85 * sosfilt(highs, x[0]).std()
+
+
+def test_dry_takes_out_the_late_echo():
+    def voices(count, seconds, rng):
+        return np.stack([np.resize(x, seconds * RATE) for x in jaxbss.demo_recording().dry])
+
+    scene = scenes.halls(voices, [], 0, np.random.default_rng(0))
+    wet, dry = (find_talkers(scene.mixture, RATE, 2, dry=dry).signals for dry in (False, True))
+    assert gain(*scene[:2], dry) > gain(*scene[:2], wet) + 1.5
+
+
+def test_a_dead_channel_is_left_out_and_a_given_count_is_kept():
+    x = np.insert(heard(at_once(4)), 0, 0, axis=0)
+    with pytest.warns(SeparationWarning, match="channel 0"):
+        found = find_talkers(x, RATE, n_talkers=3)
+    assert len(found.signals) == 3 and 0 not in found.microphones
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda x: x[:1], {}, "two microphones"),
+        (lambda x: x.T, {}, "transpose"),
+        (lambda x: x[:, :100], {}, "shortest usable"),
+        (lambda x: x * np.nan, {}, "nan"),
+        (lambda x: x, {"n_talkers": 9}, "at most 8"),
+        (lambda x: x, {"ref_mic": 2}, "ref_mic"),
+        (lambda x: x, {"dry": "yes"}, "True or False"),
+        (lambda x: x, {"sample_rate": 16}, "kilohertz"),
+    ],
+)
+def test_refusals(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        find_talkers(change(heard(at_once(4))), **{"sample_rate": RATE} | options)
+
+
+def test_the_whole_cannot_be_traced_but_its_stages_can():
+    x, stages = heard(images := at_once(4)), jaxbss.talkers
+    with pytest.raises(ValueError, match="cannot be counted under jit"):
+        jax.jit(lambda x: find_talkers(x, RATE))(x)
+    found = stages.count(x, 2)
+    guesses = stages.separate(x, found)
+
+    def tracks(x):
+        return stages.clean(stages.separate(x, found, guesses), x[found.microphones])[0]
+
+    assert gain(images, x, expected := tracks(x)) > 8
+    y, back = jax.jit(lambda x: (lambda y, f: (y, f(y)[0]))(*jax.vjp(tracks, x)))(x)
+    assert_close(y, expected, 1e-2)
+    assert np.isfinite(back).all() and back.any()
+
+
+def test_real_talkers_in_real_noise(data):
+    from experiments.speech import read_speakers
+
+    voices = scenes.voices_of(read_speakers(data / "speech"))
+    scene = scenes.noisy(voices, [data / "noise/dishes.flac"], 3, np.random.default_rng(0))
+    found = find_talkers(scene.mixture, RATE)
+    assert len(found.signals) == 2 and gain(*scene[:2], found.signals) > 7
