@@ -74,7 +74,7 @@ def settings(voices: Voices, n_scenes: int) -> str:
 
 
 def seats(voices: Voices, n_scenes: int) -> str:
-    """One of two talkers jumps to another seat. Beside that, the same talker there from the start."""
+    """One of two talkers jumps to another seat. Beside that, the same without the jump."""
     starts, rows = range(0, 8), {"moved": [], "there all along": []}
     for rng in map(np.random.default_rng, range(n_scenes)):
         dry = voices(2, CHANGE + starts[-1] + STEP, rng)

@@ -67,7 +67,7 @@ class Room:
 def examples(
     rng: Generator, speech: Sequence[np.ndarray], noise: Sequence[np.ndarray], weights: Weights
 ) -> Iterator[Example]:
-    """Each talker's output after one round of filters, or after each of two. They are whole clips."""
+    """Each talker's output after one round of filters, or after each of two."""
     room, n_talkers = Room(rng), rng.choice([1, 2, 3], p=[0.25, 0.63, 0.12])
     voices = [clips.utterance(rng, speech, partial=0.4) for _ in range(n_talkers)]
     colour = np.float32(microphone(rng))[COARSE]

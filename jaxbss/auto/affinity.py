@@ -19,6 +19,7 @@ STRONGEST = 1024
 ROUNDS, INERTIA = 12, 0.4
 # The weight of each of `_kinships`, and of `_bearing`, in an output's log-odds for a source.
 KINSHIP_WEIGHTS, BEARING_WEIGHT = (-1.4, 1.2, 2.4, 1.6, 1.8), 0.4
+FIRST_WEIGHT = 0.25  # of the first guess, in those log-odds
 NEIGHBOURS, NOTE = 8.0, 20.0  # hertz
 DELAYS = np.linspace(-1.2e-3, 1.2e-3, 97, dtype=np.float32)  # seconds, between two microphones
 
@@ -44,11 +45,12 @@ def regroup(
     pairs = zip(KINSHIP_WEIGHTS, _kinships(outputs, float(hertz[1])), strict=True)
     kinship = sum(weight * one for weight, one in pairs)
     everything, bearing = members.reshape(len(members), -1).T, _bearing(outputs)
-    owners = everything[rows]
+    first = owners = everything[rows]
     for _ in range(ROUNDS):
-        odds = softmax(matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners))
-        owners = INERTIA * owners + (1 - INERTIA) * odds
-    return with_rows(everything, rows, owners).T.reshape(members.shape)
+        odds = matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners) + FIRST_WEIGHT * first
+        owners = INERTIA * owners + (1 - INERTIA) * softmax(odds)
+    # A share of 0.9 that stayed 0.9 would leak a tenth into another source.
+    return with_rows(everything, rows, share(owners.T**2).T).T.reshape(members.shape)
 
 
 def strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Outputs]:

@@ -27,7 +27,8 @@ class Separate(NamedTuple):
     def survey(self, shape: Shape) -> list[str]:
         advice = (
             f"{shape.n_channels} channels, so {self._count_sources(shape)} sources are assumed. "
-            "If it holds fewer, say how many with --sources. For people, `jaxbss talkers` counts them."
+            "If it holds fewer, say how many with --sources. "
+            "For people, `jaxbss talkers` counts them."
         )
         return [advice] * (shape.n_channels > 2 and "n_sources" not in self.options)
 

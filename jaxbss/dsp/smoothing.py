@@ -18,7 +18,7 @@ def averaged(x: Float[Any, "*shape"], width: int, axis: int = -1) -> Float[Any, 
 
 
 def runs(flags: Bool[np.ndarray, " n"], gap: int = 0, least: int = 1) -> Int[np.ndarray, "runs 2"]:
-    """The start and stop of each run, with gaps of up to `gap` closed and then short runs dropped."""
+    """Each run's start and stop, with gaps of up to `gap` closed and then short runs dropped."""
     starts, stops = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
     apart = np.flatnonzero(starts[1:] - stops[:-1] > gap)
     found = np.stack(

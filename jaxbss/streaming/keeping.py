@@ -22,7 +22,7 @@ def kept_order(
     before: Float[Array, "sources bins frames"],
     support: Support,
 ) -> Order:
-    """The order that follows the envelopes `before`. That alone would keep a swapped band for good."""
+    """The order that follows the envelopes `before`. Alone, that would keep a swapped band."""
     shares = share(power)
     now = envelopes(jnp.sqrt(shares), support.frames)
     kept, fresh = good_order(likeness(now, before, support.bins, REACH)).T, align(shares, support)

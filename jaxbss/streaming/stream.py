@@ -23,7 +23,7 @@ from jaxbss.streaming.recent import Recent
 from jaxbss.streaming.textbook import Textbook
 
 LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
-# In nepers of amplitude. A frame this far below the recent loud ones is a pause, and teaches nothing.
+# In nepers of amplitude. A frame this far below recent loud ones is a pause, and teaches nothing.
 PAUSE, RISE, FALL = 3.5, 1.0, 0.02
 
 

@@ -15,7 +15,7 @@ from jaxbss.talkers.filtering import FIRST, filtered, first_guess
 from jaxbss.talkers.listening import Samples, Sound
 from jaxbss.talkers.turns import turns_of
 
-BEYOND_DOUBT = 0.8  # the standing of a talker who is not checked
+BEYOND_DOUBT = 0.95  # the standing of a talker who is not checked
 
 
 class Evidence(NamedTuple):

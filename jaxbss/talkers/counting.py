@@ -15,7 +15,7 @@ from jaxbss.talkers.likeness import Marks
 from jaxbss.talkers.listening import TICK_SECONDS, Activity, Sound, ticks
 from jaxbss.talkers.places import Places, Points, outer_products
 
-SURE, FEWEST_SECONDS = 0.85, 0.2  # there is speech if the network is so sure for so long
+LIKELY, SURE = 0.85, 0.97  # of the network, that there is speech
 FEWEST_PLACES, MOST_PLACES, SECONDS_PER_PLACE = 4, 16, 3
 SHORT = ticks(20)  # a shorter window is cut finer, and gets more iterations
 FAINT = 0.15  # of the usual speech in a tick: to lead fainter ones counts for little
@@ -33,12 +33,7 @@ class Found(NamedTuple):
 
 def talkers_in(sound: Sound, least: int = 0, most: int = MAX_TALKERS) -> list[Found]:
     sound = sound.at_ticks(likeness.BINS)
-    sure = runs(sound.presence > SURE, least=3)
-    if (
-        not most
-        or not sound.speech.any()
-        or (np.diff(sure).sum() < ticks(FEWEST_SECONDS) and not least)
-    ):
+    if not most or not sound.speech.any() or not (least or has_speech(sound.presence)):
         return []
     points, power = Points.of(sound), abs2(sound.X)
     levels, n_iter = likeness.band_levels(power.sum(0)), 3 if len(sound.presence) < SHORT else 1
@@ -63,8 +58,14 @@ def talkers_in(sound: Sound, least: int = 0, most: int = MAX_TALKERS) -> list[Fo
     return list(map(Found, marks, places.activity, _standing(places), heard))
 
 
+def has_speech(presence: Float[np.ndarray, " ticks"]) -> bool:
+    """A bass or a crowd is often likely to be speech, but of a voice the network is mostly sure."""
+    likely, sure = (np.diff(runs(presence > p, least=3)).sum() for p in (LIKELY, SURE))
+    return bool(sure >= max(ticks(0.15), likely / 2) or sure >= max(ticks(0.6), len(presence) / 16))
+
+
 def _standing(places: Places) -> Float[np.ndarray, " places"]:
-    """A talker leads when speaking, or else speaks much. Echoes and blends of talkers do neither."""
+    """A talker leads when speaking, or else speaks much. Echoes and blends do neither."""
     amount = places.activity.sum(1)
     speech = places.activity.sum(0)
     lead = (

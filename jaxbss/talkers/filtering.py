@@ -56,7 +56,7 @@ def filtered(
     mics: Int[np.ndarray, "talkers microphones"],
     span: Span,
 ) -> Float[Any, "talkers microphones samples"]:
-    """Each talker at their microphones, and zero outside their turns. `guesses` are at the first."""
+    """Each talker at their microphones, and zero between turns. `guesses` are at the first."""
     xp, level, frame = namespace(x, guesses), peak(x), (span.n_fft, span.n_fft // 4)
     used = np.union1d(some_channels(len(x)), mics)
     X, Y = in_threads(lambda y: analyse(y / level, *frame), [x[used], guesses])

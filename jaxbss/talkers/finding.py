@@ -20,7 +20,7 @@ class Talkers(NamedTuple):
 
     Attributes:
         signals: (talkers, samples), in the order in which they first speak.
-        background: (samples,), what is nobody's speech: at `ref_mic`, or else the first live channel.
+        background: (samples,), what is nobody's speech: at `ref_mic`, or else the first channel.
         segments: (talker, start, end) for each stretch of speech: a row of `signals`, and seconds.
         microphones: the channel at which each talker is given.
         notes: a `Note` for each warning.
@@ -69,8 +69,10 @@ def find_talkers(
     Example:
         >>> x = jaxbss.demo_recording().mixture
         >>> found = jaxbss.find_talkers(x, 16_000, ref_mic=0)
-        >>> len(found.signals), np.allclose(found.signals.sum(0) + found.background, x[0], atol=1e-5)
-        (2, True)
+        >>> len(found.signals)
+        2
+        >>> np.allclose(found.signals.sum(0) + found.background, x[0], atol=1e-5)
+        True
     """
     source = InMemory(concrete_recording(x), sample_rate)
     found = survey(source, TalkerOptions(n_talkers, ref_mic, dry, seed))

@@ -26,7 +26,8 @@ def test_it_writes_what_the_library_finds_and_a_rerun_skips_it(command, record, 
     result = command("talkers", record("a talk.wav", x, subtype="FLOAT"), "--report")
     assert result.status == 0 and "2 talkers (counted)" in result.out
     stems = ["background", "jaxbss", "report", "talker_1", "talker_2", "talkers"]
-    assert names_in(folder := Path("separated/a talk")) == stems
+    folder = Path("separated/a talk")
+    assert names_in(folder) == stems
     found = jaxbss.find_talkers(x, RATE)
     for stem, signal in zip(
         stems[3:5] + stems[:1], [*found.signals, found.background], strict=True

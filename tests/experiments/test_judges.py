@@ -17,5 +17,5 @@ def test_sdr_is_that_of_bss_eval_and_each_talker_gets_their_output():
     outputs = images[::-1, 1] + np.float32([[0.1], [0.3]]) * images[:, 1]
     tracks = judges.matched(images, images.sum(0), outputs)
     expected = jaxbss.metrics.bss_eval(images[:, 1], outputs).sdr
-    assert [track.sdr for track in tracks] == pytest.approx(expected, abs=0.1)
+    assert [track.sdr for track in tracks] == pytest.approx(expected.tolist(), abs=0.1)
     np.testing.assert_array_equal(tracks[0].signal, outputs[1])

@@ -145,9 +145,12 @@ def test_the_whole_cannot_be_traced_but_its_stages_can():
     def tracks(x):
         return stages.clean(stages.separate(x, found, guesses), x[found.microphones])[0]
 
-    assert gain(images, x, expected := tracks(x)) > 8
-    y, back = jax.jit(lambda x: (lambda y, f: (y, f(y)[0]))(*jax.vjp(tracks, x)))(x)
-    assert_close(y, expected, 1e-2)
+    def energy(x):
+        return ((y := tracks(x)) ** 2).sum(), y
+
+    assert gain(images, x, tracks(x)) > 8
+    back, y = jax.jit(jax.grad(energy, has_aux=True))(x)
+    assert_close(y, tracks(x), 1e-2)
     assert np.isfinite(back).all() and back.any()
 
 
