@@ -6,6 +6,8 @@ theme:
 nav:
   - Guide: index.md
   - Use:
+      - talkers.md
+      - live.md
       - command-line.md
       - long-recordings.md
       - devices.md
@@ -16,6 +18,7 @@ nav:
   - Methods:
       - methods.md
       - auto.md
+      - network.md
       - metrics.md
   - Measurements:
       - Quality: quality.md

@@ -90,6 +90,7 @@ def candidate(
     require_waveform(x)
     options = Options("auto", n_sources, n_iter, n_fft, hop_length, ref_mic=None)
     plan = planning.plan(len(x), x.shape[1], sample_rate, options)
-    x = jnp.asarray(x) if is_traced((x, key)) else np.asarray(x)
+    xp: Any = jnp if is_traced((x, key)) else np
+    x = xp.asarray(x)
     x = x.astype(jax.dtypes.canonicalize_dtype(np.result_type(x.dtype, np.float32)))
     return jax.device_put(candidates(x, key, plan, sample_rate)[0].images)

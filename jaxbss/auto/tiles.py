@@ -138,7 +138,7 @@ def _grouped(
     if n_sources == n_outputs:
         members = xp.eye(n_sources, dtype=power.dtype)[..., None].repeat(n_bins, -1)
     else:
-        support = Support(audible(power.sum((0, 2))), np.ones(n_frames, power.dtype))
+        support = Support(audible(power.sum((0, 2))), xp.ones(n_frames, power.dtype))
         members = group(power, support, n_sources)
     if nyquist is not None and n_sources > 1:
         hertz = np.linspace(0, nyquist, n_bins, dtype=power.dtype)

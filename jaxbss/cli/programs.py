@@ -34,10 +34,13 @@ class ProgramStore:
 
         # A program that came out of JAX's own cache could not be stored a second time.
         jax.config.update("jax_enable_compilation_cache", False)
+        tree: Any
         leaves, tree = jax.tree.flatten(given)
         types = [str(jax.typeof(leaf)) for leaf in leaves]
         call = (function.__module__, function.__name__, tree, types, fixed)
-        text = re.sub(" at 0x[0-9a-fA-F]+", "", repr((call, jax.config.jax_enable_x64, _setting())))
+        text = re.sub(
+            " at 0x[0-9a-fA-F]+", "", repr((call, jax.dtypes.canonicalize_dtype(float), _setting()))
+        )
         name = hashlib.sha256(text.encode()).hexdigest()[:32] + ".program"
 
         def stored(*leaves: Any) -> Any:
@@ -65,12 +68,16 @@ class ProgramStore:
             from jax.experimental.serialize_executable import deserialize_and_load
 
             # zlib's checksum stands between a damaged file and the machine code in it.
-            parts, lapack = pickle.loads(zlib.decompress((self.folder / name).read_bytes()))
+            (code, given, made), lapack = pickle.loads(
+                zlib.decompress((self.folder / name).read_bytes())
+            )
             if lapack:  # JAX links it only when it lowers a call to it
                 jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
             with suppress(OSError):
                 os.utime(self.folder / name)
-            return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+            return deserialize_and_load(
+                code, given, made, execution_devices=jax.local_devices()[:1]
+            )
         return None
 
     def _write(self, name: str, compiled: Any, lapack: bool) -> None:

@@ -1,5 +1,7 @@
 """Checks of a spectrogram that a user gives."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def checked_spectrogram(X: Spectrogram, takes_mono: bool = False) -> Spectrogram
     return zero_unless_finite(X)
 
 
-def require_finite_spectrogram(X: Spectrogram) -> None:
+def require_finite_spectrogram(X: Any) -> None:
     """Values can be refused only where they are concrete."""
     if not isinstance(X, jax.core.Tracer):
         require_finite(np.asarray(X), column="frame")

@@ -96,7 +96,7 @@ def map_rows(function: Callable[..., T], *arrays: Any, progress: Progress | None
     return jax.tree.map(lambda *parts: np.stack(parts), *rows)
 
 
-def in_threads(function: Callable[..., T], *items: Sequence[Any]) -> list[T]:
+def in_threads(function: Callable[..., T], *items: Any) -> list[T]:
     """`map`, side by side if the items are NumPy's. Tracing must stay in its own thread."""
     on_host = namespace(*jax.tree.leaves(items)) is np
     return list(_threaded(function, *items) if on_host else map(function, *items))
@@ -104,7 +104,8 @@ def in_threads(function: Callable[..., T], *items: Sequence[Any]) -> list[T]:
 
 def _threaded(function: Callable[..., T], *items: Sequence[Any]) -> Iterator[T]:
     # These settings may belong to the caller's thread alone.
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    config: Any = jax.config
+    x64, device = config.jax_enable_x64, config.jax_default_device
 
     def call(*arguments: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device):

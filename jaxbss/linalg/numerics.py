@@ -3,16 +3,17 @@
 import operator
 from collections.abc import Iterable
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from jaxbss.linalg.arrays import namespace, stop_gradient
 
 T = TypeVar("T")
+Array = Any  # JAX's or NumPy's: a result is of the same kind
 
 
 def epsilon(like: Array) -> float:

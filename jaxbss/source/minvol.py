@@ -77,7 +77,8 @@ class MinimumVolume:
         """The lasting and the fading part of γ."""
         paper, lasting, fading = (unit, unit, jnp.zeros_like(unit)) if unit.ndim == 1 else unit.T
         lasting = paper + self.anneal * (lasting - paper)
-        return self.gamma * lasting, self.gamma * self.anneal * fading
+        gamma = jnp.asarray(self.gamma)
+        return gamma * lasting, gamma * self.anneal * fading
 
     def _log_volume(self, basis: Basis, support: Support) -> Weight:
         return _inverse(self._gram(basis * support.bins[None, None]))[1]

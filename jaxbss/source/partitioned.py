@@ -34,7 +34,7 @@ class PartitionedNMF(NMF):
             return f"it has no pool of bases for {n_sources} sources"
         return super()._foreign(state._replace(share=None), 1)
 
-    def _update_share(self, state: NMFState, observed: Observation) -> NMFState:
+    def _update_share(self, state: Any, observed: Observation) -> NMFState:
         counted = state.basis[0] * observed.support.bins[None]
         a, b = (
             (stack(each(partial(einsum, "kf,ft->kt", counted), slope)) * state.activation).sum(-1)
@@ -45,13 +45,13 @@ class PartitionedNMF(NMF):
         return state._replace(share=share if self.prior is None else self.prior.bound(share))
 
     def _projected_slopes(
-        self, subscripts: str, factors: Array, state: NMFState, observed: Observation
+        self, subscripts: str, factors: Array, state: Any, observed: Observation
     ) -> list[Array]:
         shared = factors * state.share[..., None]
         slopes = super()._projected_slopes(subscripts, shared, state, observed)
         return [slope.sum(0, keepdims=True) for slope in slopes]
 
-    def _models(self, state: NMFState, support: Support) -> Planes:
+    def _models(self, state: Any, support: Support) -> Planes:
         basis = jnp.broadcast_to(state.basis, (len(state.share), *state.basis.shape[1:]))
         apart = NMFState(basis, state.activation * state.share[..., None])
         return super()._models(apart, support)
@@ -65,7 +65,7 @@ class PartitionedNMF(NMF):
         share = uniform_rows(other_key, (n_sources, n_basis), state.basis.dtype)
         return state._replace(share=share / share.sum(0, keepdims=True))
 
-    def _weighed(self, state: NMFState, observed: Observation) -> NMFState:
+    def _weighed(self, state: Any, observed: Observation) -> NMFState:
         """Shares go up to 1, and the pool's one penalty has the weight of all sources."""
         top = state.share.max(0, keepdims=True)
         state = state._replace(basis=state.basis * top[..., None], share=state.share / top)

@@ -1,5 +1,7 @@
 """Putting each bin's sources in one order, by when they are active."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ BANDS = 32
 REACHES = (0.2, 0.11, 0.06, 0.03, 0.015)  # of a neighbourhood, as a share of the spectrum
 
 
-def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Array, " frames"]) -> Array:
+def envelopes(shares: Float[Array, "*batch frames"], frames: Float[Any, " frames"]) -> Array:
     """Centred and of unit length, so that dot products are correlations."""
     frames = namespace(shares, frames).broadcast_to(frames, shares.shape)
     mean = (shares * frames).sum(-1, keepdims=True) / frames.sum(-1, keepdims=True)

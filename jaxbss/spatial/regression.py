@@ -49,7 +49,7 @@ def fit_filters(
 
 def _orthonormal(X: Complex[Array, "bins channels frames"]) -> Array:
     """Gram-Schmidt, without which close microphones would make the fit singular in float32."""
-    xp, rows = namespace(X), []
+    xp, rows = namespace(X), list[Array]()
     for row in X.swapaxes(0, 1):
         floor = WEAKEST_COMPONENT * abs2(row).sum(1, keepdims=True) + tiny(row)
         for other in rows:

@@ -68,4 +68,6 @@ def made_causal(fit: Fit, last: Solution, timing: Timing) -> Solution:
 def cut_short(filters: Filters, timing: Timing) -> Filters:
     """Less what would look further ahead than the delay, or wrap around a frame."""
     is_kept = (np.arange(timing.n_fft) + timing.delay) % timing.n_fft < timing.n_taps
-    return jnp.fft.rfft(jnp.fft.irfft(filters, timing.n_fft) * np.float32(is_kept)[None, None])
+    return jnp.fft.rfft(
+        jnp.fft.irfft(filters, timing.n_fft) * is_kept.astype(np.float32)[None, None]
+    )

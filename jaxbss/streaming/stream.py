@@ -23,14 +23,16 @@ from jaxbss.streaming.recent import Recent
 from jaxbss.streaming.textbook import Textbook
 
 LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
-# In nepers of amplitude. A frame this far below recent loud ones is a pause, and teaches nothing.
-PAUSE, RISE, FALL = 3.5, 1.0, 0.02
+# In nepers of amplitude. A frame this far below the usual is a pause, and teaches nothing. Nor does
+# one in which a channel drops out, until that has lasted for 3 s.
+PAUSE, RISE, FALL, CHANNEL_FALL = 3.5, 1.0, 0.02, 0.07
+DEAD = 1e-6  # of the mean power
 
 
 class Stream(NamedTuple):
     history: Float[Array, "channels n_fft"]
     turn: Int[Array, ""]  # the pushes since the last frame
-    loudness: Float[Array, ""]
+    usual: Float[Array, " channels+1"]  # the log of each channel's share, and of the level
     responses: Complex[Array, "sources channels bins"]  # of the filters in use
     memory: Any  # the learner's
 
@@ -151,7 +153,7 @@ def _init(live: Online) -> Stream:
     return Stream(
         jnp.zeros((live.n_channels, n_fft), jnp.float32),
         jnp.int32(0),
-        jnp.float32(-np.log(LOUDEST)),
+        jnp.asarray([np.log(DEAD) / 2] * live.n_channels + [-np.log(LOUDEST)], jnp.float32),
         _delayed(shared, live.timing),
         live.learner.init(shared),
     )
@@ -167,11 +169,12 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     # Every frame is learned from at unit power, so that no level can spoil the state.
     frame = spectra_at(scaled, np.zeros(1, np.int32), n_fft)[..., 0]
     amplitude = jnp.sqrt(abs2(frame).mean() + tiny(frame))
-    heard = jnp.log(amplitude) + jnp.log(level)
+    shares = jnp.log(abs2(frame).mean(1) / amplitude**2 + DEAD) / 2
+    heard = jnp.append(shares, jnp.log(amplitude) + jnp.log(level))
     is_due = (state.turn % (cycle // 2) == 0) & (history != 0).any(0).reshape(4, -1).any(1).all()
-    loudness = heard.clip(state.loudness - FALL, state.loudness + RISE)
-    loudness = jnp.where(is_due, loudness, state.loudness)
-    is_new = is_due & (heard > loudness - PAUSE)
+    falls = np.array([CHANNEL_FALL] * live.n_channels + [FALL], np.float32)
+    usual = jnp.where(is_due, heard.clip(state.usual - falls, state.usual + RISE), state.usual)
+    is_new = is_due & (heard > usual - PAUSE).all()
     frame = small.scaled(frame, 1 / amplitude)
     memory, filters = live.learner.learn(state.memory, frame, is_new, state.turn)
 
@@ -181,9 +184,9 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     old, new = jnp.fft.irfft(spectra, n_fft)[..., -size:] * level
     fade = np.sin(np.linspace(0, np.pi / 2, size, dtype=np.float32))[None] ** 2
     turn = (state.turn + 1) % cycle
-    return Stream(history, turn, loudness, responses, memory), old + fade * (new - old)
+    return Stream(history, turn, usual, responses, memory), old + fade * (new - old)
 
 
 def _delayed(filters: Filters, timing: Timing) -> Filters:
     turns = np.arange(filters.shape[-1]) * timing.delay / timing.n_fft
-    return filters * np.complex64(np.exp(-2j * np.pi * turns))[None, None]
+    return filters * np.exp(-2j * np.pi * turns).astype(np.complex64)[None, None]

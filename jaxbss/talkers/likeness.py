@@ -26,14 +26,14 @@ class Marks(NamedTuple):
     """What a place is known by. It is small, so that it can be kept for a whole recording."""
 
     shape: Float[np.ndarray, "bins entries"]
-    count: Float[np.ndarray, "bins 1"]
+    points: Float[np.ndarray, "bins 1"]
     spectrum: Float[np.ndarray, " bands"]  # the mean log power, times `amount`
     amount: float
 
     def joined(self, other: "Marks") -> "Marks":
-        count = self.count + other.count
-        shape = self.shape + (other.shape - self.shape) * other.count / (count + tiny(count))
-        return Marks(shape, count, self.spectrum + other.spectrum, self.amount + other.amount)
+        points = self.points + other.points
+        shape = self.shape + (other.shape - self.shape) * other.points / (points + tiny(points))
+        return Marks(shape, points, self.spectrum + other.spectrum, self.amount + other.amount)
 
 
 def marks_of(places: Places, levels: Float[np.ndarray, "bands ticks"]) -> list[Marks]:
@@ -49,7 +49,7 @@ def band_levels(power: Float[np.ndarray, "bins ticks"]) -> Float[np.ndarray, "ba
     return np.log(bands + 1e-6 * bands.mean() + tiny(bands))
 
 
-def likeness(marks: list[Marks], together: np.ndarray = np.False_) -> Pairs:
+def likeness(marks: list[Marks], together: np.ndarray | np.bool_ = np.False_) -> Pairs:
     """Above `SAME` for two places of one talker. Nobody leans between two that speak `together`."""
     echoes, direction, voice = cues(marks)
     leaning = (direction < SAME_DIRECTION) & (voice < SAME_VOICE) & ~together

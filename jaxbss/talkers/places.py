@@ -49,7 +49,7 @@ class Places(NamedTuple):
     def of(cls, points: Points, activity: Activity) -> "Places":
         """From a guess of when each is active, which need not cover every tick."""
         speech = points.speech[:, None]
-        posteriors = np.concatenate([np.float32(activity)[None] * speech, 1 - speech], 1)
+        posteriors = np.concatenate([activity.astype(np.float32)[None] * speech, 1 - speech], 1)
         return _fitted(points, posteriors, np.float32(1))
 
     def improved(self, points: Points, n_iter: int) -> "Places":

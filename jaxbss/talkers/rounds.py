@@ -81,9 +81,7 @@ def _blind(x: Samples, guesses: Signals, mics: Int[np.ndarray, "talkers micropho
     options = Options("auto", len(guesses), ref_mic=None)
     plan = planning.plan(len(used), x.shape[1], SAMPLE_RATE, options)
     everywhere, mics = np.arange(len(used), dtype=np.int32), np.searchsorted(used, mics)
-    images = execute(x[used] / level, everywhere, np.zeros((), np.uint32), None, plan, SAMPLE_RATE)[
-        0
-    ]
-    images = np.asarray(images)
+    seed = np.zeros((), np.uint32)
+    images = np.asarray(execute(x[used] / level, everywhere, seed, None, plan, SAMPLE_RATE)[0])
     likeness = np.einsum("jil,il->ij", unit(images[:, mics[:, 0]]), unit(guesses / level))
     return images[best_order(likeness)[:, None], mics] * level

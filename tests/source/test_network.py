@@ -22,7 +22,8 @@ def test_the_masks_keep_speech_and_drop_noise_at_any_level():
     masks = speech_masks(load_weights(), power(speech + noise))
     kept = [(masks.speech * power(x)).sum() / power(x).sum() for x in (speech, noise)]
     assert kept[0] > 0.8 and kept[1] < 0.2
-    assert masks.presence[:250].mean() > 0.7 and masks.presence[280:].max() < 0.3
+    assert masks.presence[:250].mean() > 0.7
+    assert jaxbss.talkers.timeline(masks.presence[None, 1::2])[-1].end == pytest.approx(4, abs=0.2)
     assert_close(speech_masks(load_weights(), 1e12 * power(speech + noise))[0], masks[0], 1e-3)
 
 
@@ -55,13 +56,13 @@ def test_as_a_source_model_it_separates_and_its_weights_have_a_gradient():
     images = jaxbss.demo_recording().images[..., :46_000]
     X = jaxbss.stft(images.sum(0), 2048, 1024)
 
-    def separated(model, n_iter):
-        algo = jaxbss.demixing(model)
+    def separated(model, n_iter, start="whitened"):
+        algo = jaxbss.demixing(model, start=start)
         state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter)
         return jaxbss.istft(algo.images(state, X)[:, 0], 2048, 1024, length=46_000)
 
     model = jaxbss.SpeechModel(16_000)
-    assert gain(images, separated(model, 15)) > 5
+    assert gain(images, separated(model, 15, "separated")) > 5
     slopes = jax.jit(jax.grad(lambda model: (separated(model, 1)[0] ** 2).sum()))(model)
     assert all(np.isfinite(one).all() for one in slopes.weights.values())
     assert abs(slopes.weights["trunk0"]).max() > 0

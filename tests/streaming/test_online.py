@@ -4,6 +4,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+from scipy.signal import resample_poly
 
 import jaxbss
 from experiments.streams import streamed
@@ -19,8 +20,6 @@ LIVE = jaxbss.online(2, RATE)
 
 
 def halved(images):
-    from scipy.signal import resample_poly
-
     return np.float32(resample_poly(images, 1, 2, axis=-1))
 
 
@@ -125,7 +124,8 @@ def test_the_textbook_method_is_the_published_recursion(x64):
 def test_the_textbook_method_separates_less_well():
     images, x, _, ours = settled()
     live = jaxbss.online(2, RATE, method="online-auxiva")
-    assert 1 < gain_in(images, pushed(x, live=live)[1], 4, 7.9) < gain_in(images, ours, 4, 7.9)
+    y = pushed(x, pushed(x, live=live)[0], live)[1]  # it needs longer to settle
+    assert 1 < gain_in(images, y, 4, 7.9) < gain_in(images, ours, 4, 7.9)
 
 
 @pytest.mark.parametrize("rate", [8000, 22_050, 44_100, 96_000])

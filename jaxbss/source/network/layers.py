@@ -6,6 +6,8 @@ which is what tells a voice from other sounds. Everything is a matrix product: a
 far better than convolutions or recurrences.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxbss.linalg.numerics import matmul
 from jaxbss.source.network.bands import N_BANDS
 
-Weights = dict[str, Array]
+Weights = dict[str, Any]  # NumPy's arrays or JAX's
 Power = Float[Array, "frames bands"]
 
 CHUNK = 192  # frames

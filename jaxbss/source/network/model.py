@@ -32,6 +32,7 @@ class SpeechModel(SourceModel):
 
     It is for talkers, at frames of 30 to 380 ms. Its state is the variances, which are as large as
     a spectrogram. The network minimises no objective, so `loss` need not fall at every step.
+    Give its recipe `start="separated"`: it cleans bins that are in order, but hardly orders them.
 
     Attributes:
         sample_rate: the recording's, in hertz.
@@ -39,14 +40,14 @@ class SpeechModel(SourceModel):
         shared: the part of a frame's mean variance that each of its bins gets.
 
     Example:
-        >>> algo = jaxbss.demixing(jaxbss.SpeechModel(sample_rate=16_000))
+        >>> algo = jaxbss.demixing(jaxbss.SpeechModel(sample_rate=16_000), start="separated")
         >>> x = jaxbss.demo_recording().mixture
         >>> y = jaxbss.separate(x, 16_000, method=algo, n_fft=2048, n_iter=15)
     """
 
     sample_rate: float = static()
     weights: Weights = dataclasses.field(default_factory=load_weights, repr=False)
-    shared: float = 0.3
+    shared: float = 1.0
 
     def init(self, observed: Observation, key: PRNGKeyArray) -> Variances:
         power = stack(observed.power)
