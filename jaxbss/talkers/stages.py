@@ -30,7 +30,8 @@ def screen(x: Float[ArrayLike, "channels samples"]) -> tuple[list[int], tuple[No
 
     Example:
         >>> x = jaxbss.demo_recording().mixture
-        >>> jaxbss.talkers.screen(np.stack([x[0], 0 * x[0], x[1]]))[0]
+        >>> live, notes = jaxbss.talkers.screen(np.stack([x[0], 0 * x[0], x[1]]))
+        >>> live
         [0, 2]
     """
     live, _, _, notes = blocks.screened(_source(x), "best")
