@@ -19,7 +19,8 @@ STRONGEST = 1024
 ROUNDS, INERTIA = 12, 0.4
 # The weight of each of `_kinships`, and of `_bearing`, in an output's log-odds for a source.
 KINSHIP_WEIGHTS, BEARING_WEIGHT = (-1.4, 1.2, 2.4, 1.6, 1.8), 0.4
-FIRST_WEIGHT = 0.25  # of the first guess, in those log-odds
+# Of the first guess, in those log-odds. Bins closer than so many hertz tell more than it does.
+FIRST_WEIGHT, FINE = 0.25, 3.0
 NEIGHBOURS, NOTE = 8.0, 20.0  # hertz
 DELAYS = np.linspace(-1.2e-3, 1.2e-3, 97, dtype=np.float32)  # seconds, between two microphones
 
@@ -46,8 +47,9 @@ def regroup(
     kinship = sum(weight * one for weight, one in pairs)
     everything, bearing = members.reshape(len(members), -1).T, _bearing(outputs)
     first = owners = everything[rows]
+    trust = FIRST_WEIGHT if hertz[1] > FINE else 0.0
     for _ in range(ROUNDS):
-        odds = matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners) + FIRST_WEIGHT * first
+        odds = matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners) + trust * first
         owners = INERTIA * owners + (1 - INERTIA) * softmax(odds)
     # A share of 0.9 that stayed 0.9 would leak a tenth into another source.
     return with_rows(everything, rows, share(owners.T**2).T).T.reshape(members.shape)

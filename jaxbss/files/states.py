@@ -1,6 +1,7 @@
 """Saving an algorithm and its state. docs/extending.md gives the format."""
 
 import dataclasses
+from collections import Counter
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -135,8 +136,11 @@ def _layout(algo: Algorithm, matrix: np.ndarray | None, arrays: Arrays) -> State
     shapes = [array.shape for array in arrays.values() if array.size]
     lengths = {n for shape in shapes for n in shape}
     guesses = [*sorted(lengths, reverse=True)[:MAX_GUESSES], 1]
-    fits = (n for n in guesses if {a.shape for a in jax.tree.leaves(layout(n))} <= {*shapes})
-    return layout(next(fits, guesses[0]))
+
+    def fits(n_frames: int) -> bool:
+        return Counter(leaf.shape for leaf in jax.tree.leaves(layout(n_frames))) <= Counter(shapes)
+
+    return layout(next(filter(fits, guesses), guesses[0]))
 
 
 def _filled(root: str, template: T, arrays: Arrays, recipe: str) -> T:

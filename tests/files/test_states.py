@@ -55,6 +55,14 @@ def test_numpy_reads_the_names_and_the_header(path, state):
         assert json.loads(stored["header.json"])["options"]["gamma"] == 0.05
 
 
+@pytest.mark.parametrize("n_frames", [2, 3, 5, 9])
+def test_frames_as_few_as_the_bins_or_fewer_are_told_from_other_axes(tmp_path, n_frames):
+    shapes = jax.eval_shape(ALGO.init, X[..., :n_frames], jax.random.key(0))
+    state = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+    jaxbss.save(tmp_path / "state", ALGO, state)
+    assert jaxbss.load(tmp_path / "state")[1].source.activation.shape == (2, 3, n_frames)
+
+
 def test_a_list_of_leaves_loads_with_its_recipe(path, state):
     np.savez(path, *jax.tree.leaves(state))
     jax.tree.map(np.testing.assert_array_equal, jaxbss.load(path, ALGO)[1], state)
