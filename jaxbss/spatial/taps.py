@@ -73,6 +73,8 @@ def steer(wide: Wide, weights: Planes, past: Past, n_frames: Float[Array, ""]) -
     sums = jnp.moveaxis(einsum("fnt,ftq->fnq", by_bin, once(products)), 0, -1)
     gram = hermitian.outer(wide.real.swapaxes(0, 1), wide.imag.swapaxes(0, 1)).sum(0)
     covariances = sums.reshape(len(y), *gram.shape) + noise[:, None, None] * gram[None]
+    # Outputs that are near copies, as of a copied channel, make these singular to rounding.
+    covariances *= 1 + loading(gram) * small.identity(covariances)
     steering = iss(hermitian.unpack(small.identity(gram)), covariances)
     energies = einsum("fnt,ftk->fnk", by_bin, past.heard_power).T + noise[None] + tiny(noise)
 
