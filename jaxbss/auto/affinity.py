@@ -19,8 +19,8 @@ STRONGEST = 1024
 ROUNDS, INERTIA = 12, 0.4
 # The weight of each of `_kinships`, and of `_bearing`, in an output's log-odds for a source.
 KINSHIP_WEIGHTS, BEARING_WEIGHT = (-1.4, 1.2, 2.4, 1.6, 1.8), 0.4
-# Of the first guess, in those log-odds. Bins closer than so many hertz tell more than it does.
-FIRST_WEIGHT, FINE = 0.25, 3.0
+# The share of the votes that uphold the first guess, from where it counts to where it counts fully.
+DOUBTED, UPHELD = 0.925, 0.965
 NEIGHBOURS, NOTE = 8.0, 20.0  # hertz
 DELAYS = np.linspace(-1.2e-3, 1.2e-3, 97, dtype=np.float32)  # seconds, between two microphones
 
@@ -47,12 +47,13 @@ def regroup(
     kinship = sum(weight * one for weight, one in pairs)
     everything, bearing = members.reshape(len(members), -1).T, _bearing(outputs)
     first = owners = everything[rows]
-    trust = FIRST_WEIGHT if hertz[1] > FINE else 0.0
+    upheld = first * outputs.say[:, None] / outputs.say.sum()
     for _ in range(ROUNDS):
-        odds = matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners) + trust * first
-        owners = INERTIA * owners + (1 - INERTIA) * softmax(odds)
-    # A share of 0.9 that stayed 0.9 would leak a tenth into another source.
-    return with_rows(everything, rows, share(owners.T**2).T).T.reshape(members.shape)
+        odds = matmul(kinship, owners) + BEARING_WEIGHT * bearing(owners)
+        # A guess that is nearly all right, as it is for speech, is surer than the few objections.
+        trust = (((upheld * softmax(odds)).sum() - DOUBTED) / (UPHELD - DOUBTED)).clip(0, 1)
+        owners = INERTIA * owners + (1 - INERTIA) * softmax(odds + trust * first)
+    return with_rows(everything, rows, owners).T.reshape(members.shape)
 
 
 def strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Outputs]:
@@ -72,7 +73,9 @@ def strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Output
 def _kinships(outputs: Outputs, spacing: float) -> list[Float[Any, "outputs outputs"]]:
     """How much each output heeds each other one, for several reasons."""
     xp, frames = namespace(outputs.power), np.ones(outputs.power.shape[1], outputs.power.dtype)
-    levels, shares = (envelopes(xp.sqrt(one), frames) for one in (outputs.power, outputs.shares))
+    levels, shares = (
+        envelopes(xp.sqrt(one + tiny(one)), frames) for one in (outputs.power, outputs.shares)
+    )
     level, lead = matmul(levels, levels.T), matmul(shares, shares.T)
     distance = abs(outputs.hertz[:, None] - outputs.hertz[None])
     # The window makes the nearest bins rise and fall together, whoever owns them.

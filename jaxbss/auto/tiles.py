@@ -17,7 +17,7 @@ from jaxbss.algorithm.waveform import advance, on_host
 from jaxbss.auto.affinity import regroup
 from jaxbss.auto.components import Components, Filters
 from jaxbss.dsp.transform import spectra_at
-from jaxbss.linalg.arrays import Progress, in_threads, map_rows, namespace, stop_gradient
+from jaxbss.linalg.arrays import Progress, in_threads, map_rows, namespace
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, matmul, pad_last, share, total
 from jaxbss.linalg.planes import FEW, each, stack
@@ -100,7 +100,7 @@ def _learn(
         jnp.arange(len(X), dtype=jnp.int32)
     )
     power = stack(each(lambda images: total(abs2(images)), algo.images(state, X)))
-    return filters, stop_gradient(power), losses
+    return filters, power, losses
 
 
 def _join(
@@ -142,5 +142,5 @@ def _grouped(
         members = group(power, support, n_sources)
     if nyquist is not None and n_sources > 1:
         hertz = np.linspace(0, nyquist, n_bins, dtype=power.dtype)
-        members = regroup(members, power, components.steering(stop_gradient(filters)), hertz)
+        members = regroup(members, power, components.steering(filters), hertz)
     return total(members[:, k, None, None] * one[None] for k, one in enumerate(filters))
