@@ -142,12 +142,13 @@ def _window(
     activity, best = found.roster.activity[talkers, first:last], found.roster.microphones[talkers]
     mics = np.stack([best, np.full_like(best, found.reference)], 1)
     heard = dried(lower, mics) if found.dry else lower
-    outputs, *room = outputs_of(heard, Roster(activity, best), mics, found.weights, found.dry)
+    roster = Roster(activity, best)
+    outputs, plain, *room = outputs_of(heard, roster, mics, found.weights, found.dry)
     touch = Touch.last(found.dry, *room)
 
     def finished(row: int, mic: int) -> tuple[np.ndarray, np.ndarray]:
-        output = outputs[row, int(mic != best[row])]
-        signal, presence = cleaned(output, heard[mic], found.weights, touch)
+        at = row, int(mic != best[row])
+        signal, presence = cleaned(outputs[at], heard[mic], found.weights, touch, plain[at])
         return _at_full_rate(signal, lower[mic], x[mic], found.source.sample_rate, offset), presence
 
     rows = range(len(talkers))

@@ -23,10 +23,11 @@ Signals = Float[Any, "talkers samples"]
 
 
 class Span(NamedTuple):
-    """What a filter sees of the microphones."""
+    """What a filter sees of the microphones, and how it weighs its two aims."""
 
     n_fft: int
     lags: range
+    zeal: float = 1.0  # for cancelling the rest, against that for keeping the talker whole
 
 
 FIRST, SECOND = Span(4096, range(-1, 2)), Span(2048, range(-1, 5))
@@ -68,7 +69,7 @@ def filtered(
         [part[:, first : first + width] for first in range(0, X.shape[1], width)]
         for part in (X, own, rest)
     )
-    fit = partial(_fit_bins, plan=plan, mics=mics, lags=span.lags)
+    fit = partial(_fit_bins, plan=plan, mics=mics, span=span)
     return synthesise(xp.concatenate(in_threads(fit, *blocks), 2), *frame, x.shape[1]) * level
 
 
@@ -78,10 +79,10 @@ def _fit_bins(
     rest: Float[Any, "talkers bins frames"],
     plan: Sequence[Stretch],
     mics: Int[np.ndarray, "talkers microphones"],
-    lags: range,
+    span: Span,
 ) -> Complex[Any, "talkers microphones bins frames"]:
     xp, X = namespace(X, own), X.swapaxes(0, 1)
-    lagged = with_lags(X, lags, X.shape[-1])
+    lagged = with_lags(X, span.lags, X.shape[-1])
     parts: list[list[Any]] = [[] for _ in mics]
     for frames, talkers, lessons in plan:
         examples, applied = xp.take(lagged, lessons, -1), lagged[..., frames]
@@ -91,7 +92,7 @@ def _fit_bins(
                 continue
             powers = [xp.take(power[talker], lessons, -1)[:, None] for power in (own, rest)]
             mean = (powers[0] + powers[1]).mean(-1, keepdims=True) + tiny(own)
-            weights = (1 / (power / mean + POWER_FLOOR) for power in powers)
+            cancel, keep = (1 / (power / mean + POWER_FLOOR) for power in powers)
             heard = xp.take(X[:, mics[talker]], lessons, -1)
-            part.append(matmul(fit_filters(examples, heard, *weights), applied))
+            part.append(matmul(fit_filters(examples, heard, span.zeal * cancel, keep), applied))
     return xp.stack([xp.concatenate(part, -1) for part in parts]).swapaxes(1, 2)

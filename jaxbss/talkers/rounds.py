@@ -22,12 +22,15 @@ from jaxbss.talkers.turns import turns_of
 QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
 SILENT, AUDIBLE = -33.0, -26.0  # dB: the steady noise under the whole sound
 SHORTEST_BLIND = ticks(2.5)
+AT_ODDS, AT_ONE = 0.9, 0.97  # the cosine of two guesses of a talker
+ZEAL_IN_NOISE = 0.25  # more would cut whole bands of the voice
 
 Outputs = Float[Any, "talkers microphones samples"]
 
 
 class Filtered(NamedTuple):
     outputs: Outputs
+    plain: Outputs  # each talker unharmed, without the others but with the noise
     quietness: float  # 1 where the talkers are each other's only noise; 0 in heavy noise
     solitude: float  # 1 for one talker in a silent room, where there is nothing to take out
 
@@ -50,16 +53,25 @@ def outputs_of(
         return np.stack(in_threads(clean, outputs[:, 0], x[best]))
 
     first = filtered(x, first_guess(x, sound, roster.activity, turns, best), turns, mics, FIRST)
-    guesses = improved(first)
+    guesses, plain = improved(first), x[mics] if len(turns) == 1 else None
     # Where all talk at once, their turns tell nothing, and their independence tells more.
     at_once = turns.all() and turns.shape[1] > SHORTEST_BLIND
-    if at_once and quietness > 0.5 and 1 < len(turns) <= len(some_channels(len(x))):
-        first = _blind(x, guesses, mics)
-        guesses = (guesses + improved(first)) / 2
-    second = filtered(x, guesses, turns, mics, SECOND)
+    if at_once and 1 < len(turns) <= len(some_channels(len(x))):
+        plain = first = _blind(x, guesses, mics)
+        guesses = _pooled(guesses, improved(first), quietness)
+    zeal = ZEAL_IN_NOISE ** (1 - quietness)
+    second = filtered(x, guesses, turns, mics, SECOND._replace(zeal=zeal))
     # The two filters err in different ways, but the first lets more noise through.
+    outputs = second + quietness / 2 * (first - second)
     solitude = quietness * _silence(sound) if len(turns) == 1 else 0.0
-    return Filtered(second + quietness / 2 * (first - second), quietness, solitude)
+    return Filtered(outputs, outputs if plain is None else plain, quietness, solitude)
+
+
+def _pooled(by_place: Signals, blind: Signals, quietness: float) -> Signals:
+    """Their mean. But where they differ much in a quiet room, it is the places that are wrong."""
+    agreement = (unit(by_place / peak(blind)) * unit(blind / peak(blind))).sum(1).min()
+    doubt = quietness * float(np.interp(agreement, (AT_ODDS, AT_ONE), (1, 0)))
+    return blind + (1 - doubt) / 2 * (by_place - blind)
 
 
 def _quietness(sound: Sound) -> float:

@@ -13,6 +13,7 @@ from jaxbss.talkers.listening import Activity, ticks
 FAINT = 0.2  # of a talker's usual activity
 PAUSE, SHORTEST, MARGIN = 1.0, 0.25, 0.25  # seconds
 AT_ONCE = 0.5  # with more of the speech overlapped, there are no turns to speak of
+MOSTLY = 0.7  # nor if everyone has the floor for more of the time
 LONGEST = 12.0  # seconds of one filter
 CONTEXT, QUIET_CONTEXT, ENOUGH = 4.0, 2.0, 1.2  # seconds that a filter learns from
 
@@ -48,7 +49,7 @@ def turns_of(activity: Activity) -> Turns:
         spans = runs(row, ticks(PAUSE)) + np.array([[-1, 1]]) * ticks(MARGIN)
         spans[spans < ticks(PAUSE)], spans[spans > length - ticks(PAUSE)] = 0, length
         turn[:] = flagged(spans, length)
-    return turns
+    return turns | (turns.mean(1) > MOSTLY).all()
 
 
 def stretches(turns: Bool[np.ndarray, "talkers frames"], per_second: float) -> Iterator[Stretch]:
