@@ -9,6 +9,7 @@ from jaxbss.planning.plan import require_rate
 
 TEXTBOOK = "online-auxiva"
 LONGEST_BLOCK = 0.032  # seconds; more latency goes to looking ahead
+LONGEST_FRAME = 6400  # samples: all the bins of such a frame can be learned in one cycle
 
 
 class Timing(NamedTuple):
@@ -19,6 +20,11 @@ class Timing(NamedTuple):
     n_fft: int
     n_taps: int  # of a filter
     cycle: int  # the blocks after which the filters change, and two new frames have come
+
+    @property
+    def n_tiles(self) -> int:
+        """One is learned in each push. At high rates, a bin's turn comes less often."""
+        return self.cycle * -(-self.n_fft // LONGEST_FRAME)
 
 
 def plan_stream(n_channels: int, sample_rate: float, n_sources: int, latency: float) -> Timing:

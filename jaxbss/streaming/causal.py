@@ -46,10 +46,13 @@ def fitted(
     """The objective of `spatial.regression.fit_filters`, for sources of this power and gain."""
     count = len(power)
     power = power + IN_FRAME * power.mean(1, keepdims=True)
-    heard = gains[:, microphones].swapaxes(0, 1)[..., None] * power[None]
-    is_own = np.eye(count, dtype=np.float32)[..., None, None]
-    own, rest = ((heard * mask).sum(1) + FLOOR for mask in (is_own, 1 - is_own))
-    weights = [recency[None] / plane for plane in (*own, *rest)]
+    at_microphones = gains[:, microphones, :, None]
+    own = [at_microphones[n, n] * power[n] for n in range(count)]
+    rest = [
+        sum((at_microphones[k, n] * power[k] for k in range(count) if k != n), 0 * own[n])
+        for n in range(count)
+    ]
+    weights = [recency[None] / (plane + FLOOR) for plane in (*own, *rest)]
     sums = weighted_sums(weights, outer_products(X))
     gram = sums[:count] + sums[count:]
     pull = (PULL / len(X) * hermitian.trace(gram) + tiny(gram))[:, None, None]

@@ -1,7 +1,8 @@
 """A source keeps its output and its microphone, until another is clearly better."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbss.linalg import small
 from jaxbss.linalg.arrays import argmax
@@ -21,11 +22,24 @@ def kept_order(
     steering: Complex[Array, "sources channels bins"],
     before: Float[Array, "sources bins frames"],
     support: Support,
+    is_checked: Bool[Array, ""],
 ) -> Order:
-    """The order that follows the envelopes `before`. Alone, that would keep a swapped band."""
-    shares = share(power)
-    now = envelopes(jnp.sqrt(shares), support.frames)
-    kept, fresh = good_order(likeness(now, before, support.bins, REACH)).T, align(shares, support)
+    """The order that follows the envelopes `before`.
+
+    Alone, that would keep a swapped band. So it is checked against a fresh order, but not in every
+    push, since that is slow.
+    """
+    now = envelopes(jnp.sqrt(share(power)), support.frames)
+    kept = good_order(likeness(now, before, support.bins, REACH)).T
+    return jax.lax.cond(
+        is_checked, lambda: _better_order(kept, now, power, steering, before, support), lambda: kept
+    )
+
+
+def _better_order(
+    kept: Order, now: Array, power: Array, steering: Array, before: Array, support: Support
+) -> Order:
+    fresh = align(share(power), support)
 
     def pooled(shapes: Array, weights: Array) -> Float[Array, "sources frames"]:
         return einsum("nft,f->nt", shapes, weights)

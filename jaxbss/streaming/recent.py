@@ -14,7 +14,7 @@ from jaxbss.algorithm.bound import bind
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.linalg import small
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import abs2, einsum, pad_last, share, tiny
+from jaxbss.linalg.numerics import abs2, einsum, pad_last, share, tiny, total
 from jaxbss.linalg.planes import each
 from jaxbss.linalg.pytree import pytree, static
 from jaxbss.observation import Support
@@ -37,6 +37,7 @@ Power = Float[Array, "sources tile_bins frames"]
 class Memory(NamedTuple):
     frames: Complex[Array, "tiles channels tile_bins frames"]  # a ring
     newest: Int[Array, ""]
+    tile: Int[Array, ""]  # the next to be learned
     demixing: Complex[Array, "tiles sources channels tile_bins"]
     fits: Fit  # of each tile
     solution: Solution
@@ -62,6 +63,7 @@ class Recent:
         return Memory(
             jnp.zeros((count, n_channels, width, N_FRAMES), first.dtype),
             jnp.int32(0),
+            jnp.int32(0),
             jnp.zeros_like(tiles),
             Fit(tiles, jnp.zeros((count, n_sources, n_channels, n_channels, width), first.dtype)),
             Solution(first, jnp.zeros_like(first)),
@@ -72,23 +74,23 @@ class Recent:
         )
 
     def learn(
-        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array, turn: Array
+        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array
     ) -> tuple[Memory, Filters]:
         newest = (memory.newest + is_new) % N_FRAMES
         column = jnp.where(is_new, self._cut(frame), memory.frames[..., newest])
         memory = memory._replace(frames=memory.frames.at[..., newest].set(column), newest=newest)
-        memory = self._improved(memory, turn)
+        memory = self._improved(memory)
         solution = made_causal(jax.tree.map(self._join, memory.fits), memory.solution, self.timing)
         return memory._replace(solution=solution), solution.filters
 
-    def _improved(self, memory: Memory, tile: Array) -> Memory:
-        X = memory.frames[tile]
+    def _improved(self, memory: Memory) -> Memory:
+        tile, X = memory.tile, memory.frames[memory.tile]
         ages = (memory.newest - jnp.arange(N_FRAMES, dtype=jnp.int32)) % N_FRAMES
         recency = jnp.exp(-FADING * ages.astype(jnp.float32))
         demixing, steering, support = self._demixed(X, memory.demixing[tile], memory.power, recency)
         gains = abs2(steering)
         power = abs2(small.apply(demixing, X)) * gains.mean(1)[..., None]
-        order = kept_order(power, steering, memory.envelopes, support)
+        order = kept_order(power, steering, memory.envelopes, support, tile % 2 == 0)
         demixing, gains = (reorder(part, order, bin_axis=2) for part in (demixing, gains))
         power, gains = reorder(power, order), gains / (gains.mean(1, keepdims=True) + tiny(gains))
 
@@ -96,13 +98,13 @@ class Recent:
         microphones = memory.microphones
         if self.ref_mic is None:
             microphones = jnp.where(tile == 0, best_microphones(heard, microphones), microphones)
-        relative = power / (power.sum(0, keepdims=True).mean(-1, keepdims=True) + tiny(power))
+        relative = power / (total(power).mean(-1, keepdims=True)[None] + tiny(power))
         blurred = (relative + memory.power) / 2
         fit = fitted(X, blurred, gains, recency, microphones)
         shapes = 0.7 * memory.envelopes + envelopes(jnp.sqrt(share(power)), support.frames)
 
         # Until there are frames enough to fit them to, the filters stay as they are.
-        is_ready: Bool[Array, ""] = (abs2(X).sum((0, 1)) > 0).sum(dtype=jnp.int32) > 2 * len(X)
+        is_ready: Bool[Array, ""] = (total(abs2(X)).sum(0) > 0).sum(dtype=jnp.int32) > 2 * len(X)
         is_ready &= jnp.isfinite(fit.filters.sum() + heard.sum())
 
         def taken(new: Array, old: Array) -> Array:
@@ -114,6 +116,7 @@ class Recent:
         return Memory(
             memory.frames,
             memory.newest,
+            (tile + 1) % self.timing.n_tiles,
             memory.demixing.at[tile].set(jnp.where(is_ready, demixing, 0)),
             jax.tree.map(in_tile, fit, memory.fits),
             memory.solution,
@@ -156,7 +159,7 @@ class Recent:
         return demixing, mixing.swapaxes(0, 1), bound.mixture.support
 
     def _cut(self, values: Complex[Array, "*a bins"]) -> Complex[Array, "tiles *a tile_bins"]:
-        count = self.timing.cycle
+        count = self.timing.n_tiles
         padded = pad_last(values, 0, -values.shape[-1] % count)
         return jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, count), -1, 0)
 

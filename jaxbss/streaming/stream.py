@@ -106,7 +106,7 @@ def online(
         n_sources: at most the number of channels, which is the default.
         latency: in seconds, from 0.008 to 1. `block_size` and `delay` add up to no more.
         method: a demixing recipe or its name, such as "m-ilrma" or `demixing(your_model)`, which
-            is run on the last 6 s. By default, Gaussian AuxIVA. "online-auxiva" is the textbook's
+            is run on the last 5 s. By default, Gaussian AuxIVA. "online-auxiva" is the textbook's
             recursive method, as a baseline.
         ref_mic: the channel that all sources are given at; they then add up to it. With "best",
             a source leaves channel 0 for one that hears it clearly better, as a lapel's does.
@@ -176,7 +176,7 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     usual = jnp.where(is_due, heard.clip(state.usual - falls, state.usual + RISE), state.usual)
     is_new = is_due & (heard > usual - PAUSE).all()
     frame = small.scaled(frame, 1 / amplitude)
-    memory, filters = live.learner.learn(state.memory, frame, is_new, state.turn)
+    memory, filters = live.learner.learn(state.memory, frame, is_new)
 
     # New filters are taken when all their bins are done, and are faded in over the block.
     responses = jnp.where(state.turn == cycle - 1, _delayed(filters, live.timing), state.responses)

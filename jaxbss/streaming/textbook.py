@@ -37,7 +37,7 @@ class Textbook:
         return Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
 
     def learn(
-        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array, turn: Array
+        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array
     ) -> tuple[Memory, Filters]:
         memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
         filters = small.inverse(memory.demixing)[0][self.ref_mic, :, None] * memory.demixing

@@ -50,6 +50,15 @@ def test_it_separates_within_its_latency_and_the_sources_add_up():
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, LIVE.init())
 
 
+def test_at_a_high_rate_every_bin_still_gets_its_turn():
+    live = jaxbss.online(2, 4 * RATE)
+    assert live.timing.n_tiles > live.timing.cycle
+    images = halved(at_once(8))[..., : 6 * RATE]
+    _, y = pushed(heard(resample_poly(images, 4, 1, axis=-1)), live=live)
+    span, y = slice(4 * RATE, int(5.9 * RATE)), resample_poly(y[:, live.delay :], 1, 4, axis=-1)
+    assert gain(images[..., span], images.sum(0)[:, span], y[:, span]) > 8
+
+
 def test_the_future_does_not_change_the_past():
     _, x, _, y = settled()
     changed, at = x[:, : 140 * BLOCK].copy(), 130 * BLOCK

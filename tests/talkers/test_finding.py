@@ -37,6 +37,11 @@ def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
     assert_close(found.signals.sum(0) + found.background, x[2], 1e-5)
 
 
+def test_a_talker_8_db_below_another_is_counted():
+    images = at_once(8) * np.float32([0.4, 1])[:, None, None]
+    assert len(jaxbss.talkers.count(heard(images, 25)).microphones) == 2
+
+
 def test_one_talker_in_a_quiet_room_comes_back_unharmed():
     x = heard(conversation([(0, 0, 5)], 5, t60=0.15), 50)
     found = find_talkers(x, RATE)
