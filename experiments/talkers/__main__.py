@@ -44,7 +44,9 @@ def summary(rows: pd.DataFrame) -> Iterator[str]:
         errors = groups.errors.sum() / groups.words.sum()
         figures["word errors"] = errors[groups.words.sum() > 0].map("{:.0%}".format)
     for title, cells in figures.items():
-        wide = cells.unstack(sort=False).fillna("")
+        wide = cells.unstack()
+        order = [kind for kind in rows.kind.unique() if kind in wide]
+        wide = wide.loc[rows.contender.unique(), order].fillna("")
         yield table([title, *wide.columns], wide.reset_index().values)
     ours = rows[rows.contender == contenders.OURS].groupby(["kind", "scene"], sort=False).counted
     yield "Right counts: " + ", ".join(

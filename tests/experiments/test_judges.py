@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxbss
 from experiments.talkers import judges
+from experiments.talkers.__main__ import summary
+from experiments.talkers.contenders import OURS
 
 
 @pytest.mark.parametrize(
@@ -19,3 +22,12 @@ def test_sdr_is_that_of_bss_eval_and_each_talker_gets_their_output():
     expected = jaxbss.metrics.bss_eval(images[:, 1], outputs).sdr
     assert [track.sdr for track in tracks] == pytest.approx(expected.tolist(), abs=0.1)
     np.testing.assert_array_equal(tracks[0].signal, outputs[1])
+
+
+def test_word_errors_stand_under_their_own_kind_when_one_is_skipped():
+    common = {"contender": OURS, "scene": 0, "sdr": 1.0, "stoi": 1.0, "counted": True}
+    kinds = (("noisy", 1, 10), ("meeting", 0, 0), ("halls", 3, 10))
+    rows = [common | {"kind": kind, "errors": errors, "words": n} for kind, errors, n in kinds]
+    header, _, cells = list(summary(pd.DataFrame(rows)))[2].splitlines()
+    assert header == "| word errors | noisy | halls |"
+    assert cells == f"| {OURS} | 10% | 30% |"
