@@ -1,5 +1,7 @@
 """The task of `jaxbss talkers`: a file for each talker, the background, and who speaks when."""
 
+import ctypes
+import platform
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from jaxbss.planning.sources import Source
 from jaxbss.planning.talkers import TalkerOptions
 
 RTTM = "talkers.rttm"
+M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 class FindTalkers(NamedTuple):
@@ -31,6 +34,7 @@ class FindTalkers(NamedTuple):
     def run(
         self, recording: Source, outputs: Outputs, progress: Progress | None, for_report: bool
     ) -> Summary:
+        _share_one_heap()
         from jaxbss.talkers.blocks import survey, talker_blocks
         from jaxbss.talkers.timing import by_first_word, timeline
 
@@ -55,3 +59,9 @@ class FindTalkers(NamedTuple):
         return Summary(
             choice, [*microphones, int(found.live[found.reference])], notes, None, segments
         )
+
+
+def _share_one_heap() -> None:
+    """glibc keeps a heap for each thread, and what those hoard nearly doubles the peak memory."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)

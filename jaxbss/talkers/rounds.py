@@ -1,5 +1,6 @@
 """The filters and the network take turns: each starts from the other's result."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.numerics import abs2, peak, tiny, unit
 from jaxbss.planning import plan as planning
 from jaxbss.planning.options import Options
+from jaxbss.separation.long.excerpts import fade_from
 from jaxbss.separation.whole import execute
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
@@ -23,6 +25,7 @@ QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
 SILENT, AUDIBLE = -33.0, -26.0  # dB: the steady noise under the whole sound
 SHORTEST_BLIND = ticks(2.5)
 AT_ODDS, AT_ONE = 0.9, 0.97  # the cosine of two guesses of a talker
+LONGEST_BLIND, JOINT = 16 * SAMPLE_RATE, SAMPLE_RATE // 4  # samples
 ZEAL_IN_NOISE = 0.25  # more would cut whole bands of the voice
 
 Outputs = Float[Any, "talkers microphones samples"]
@@ -88,7 +91,19 @@ def _silence(sound: Sound) -> float:
 
 
 def _blind(x: Samples, guesses: Signals, mics: Int[np.ndarray, "talkers microphones"]) -> Outputs:
-    """What `auto` finds, in the order of the guesses."""
+    """What `auto` finds, in the order of the guesses. It works in pieces, to bound its memory."""
+    length, end = x.shape[1], 0
+    outputs = np.zeros((*mics.shape, length), np.float32)
+    for start, stop in pairwise(np.linspace(0, length, -(-length // LONGEST_BLIND) + 1, dtype=int)):
+        span = slice(start, min(stop + JOINT, length))
+        piece = _blind_piece(x[:, span], guesses[:, span], mics)
+        if end:
+            fade_from(outputs[..., start:end], piece)
+        outputs[..., span], end = piece, span.stop
+    return outputs
+
+
+def _blind_piece(x: Samples, guesses: Signals, mics: np.ndarray) -> Outputs:
     used, level = np.union1d(some_channels(len(x)), mics), peak(x)
     options = Options("auto", len(guesses), ref_mic=None)
     plan = planning.plan(len(used), x.shape[1], SAMPLE_RATE, options)

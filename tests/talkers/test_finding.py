@@ -8,7 +8,7 @@ from experiments.network import noises
 from experiments.rooms import SimulatedRoom, play
 from experiments.talkers import judges, scenes
 from jaxbss import SeparationWarning, find_talkers
-from jaxbss.talkers import blocks, roster
+from jaxbss.talkers import blocks, roster, rounds
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard
 
@@ -35,6 +35,14 @@ def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
     assert found.microphones == [2, 2]
     assert gain(images, x, found.signals) > 8
     assert_close(found.signals.sum(0) + found.background, x[2], 1e-5)
+
+
+def test_talkers_at_once_keep_their_tracks_across_the_blind_pieces(monkeypatch):
+    monkeypatch.setattr(rounds, "LONGEST_BLIND", 4 * RATE)
+    x = heard(images := at_once(8))
+    plain = rounds._blind(x, images[::-1, 0], np.zeros((2, 1), int))[:, 0]
+    assert all(judges.sdrs(images[1 - row, 0], plain)[row] > 10 for row in range(2))
+    assert_close(plain.sum(0), x[0], 1e-3)
 
 
 def test_a_talker_8_db_below_another_is_counted():
