@@ -72,7 +72,8 @@ def outputs_of(
 
 def _pooled(by_place: Signals, blind: Signals, quietness: float) -> Signals:
     """Their mean. But where they differ much in a quiet room, it is the places that are wrong."""
-    agreement = (unit(by_place / peak(blind)) * unit(blind / peak(blind))).sum(1).min()
+    level = peak(blind)
+    agreement = (unit(by_place / level) * unit(blind / level)).sum(1).min()
     doubt = quietness * float(np.interp(agreement, (AT_ODDS, AT_ONE), (1, 0)))
     return blind + (1 - doubt) / 2 * (by_place - blind)
 
