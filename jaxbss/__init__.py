@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from jaxbss.talkers.finding import Talkers as Talkers
     from jaxbss.talkers.finding import find_talkers as find_talkers
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 moved.keep_old_paths()
 

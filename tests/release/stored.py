@@ -1,10 +1,11 @@
-"""What release 0.1.0 offered and wrote, as `record.py` stored it. Never remake the files."""
+"""What each release offered and wrote, as `record.py` stored it. Never remake the files."""
 
 import json
 from pathlib import Path
 
-STORED = Path(__file__).with_name("0.1.0")
+HERE = Path(__file__).parent
+RELEASES = ("0.1.0", "0.2.0")
 
 
-def stored(name):
-    return json.loads((STORED / name).read_text(encoding="utf-8"))
+def stored(release, name):
+    return json.loads((HERE / release / name).read_text(encoding="utf-8"))

@@ -1,4 +1,4 @@
-"""The release's examples still run. Those that today's docs hold too are run from there."""
+"""The releases' examples still run. Those that today's docs hold too are run from there."""
 
 import dataclasses
 import doctest
@@ -12,21 +12,24 @@ import soundfile
 
 import jaxbss
 from tests.release import contents
-from tests.release.stored import stored
+from tests.release.stored import RELEASES, stored
 
 pytestmark = pytest.mark.examples
 
 
-def left_behind(old, today):
-    """Each old example, up to its last step that is no longer documented."""
-    for name, steps in old.items():
-        gone = [n for n, step in enumerate(steps, 1) if step not in today.get(name, [])]
-        if gone:
-            yield pytest.param(name, steps[: gone[-1]], id=name)
+def left_behind(file, today):
+    """Each old example once, up to its last step that is no longer documented."""
+    seen = []
+    for release in RELEASES:
+        for name, steps in stored(release, file).items():
+            gone = [n for n, step in enumerate(steps, 1) if step not in today.get(name, [])]
+            if gone and steps[: gone[-1]] not in seen:
+                seen.append(steps[: gone[-1]])
+                yield pytest.param(name, seen[-1], id=f"{release}-{name}")
 
 
-PAGES = left_behind(stored("pages.json"), contents.page_examples(Path(__file__).parents[2]))
-DOCSTRINGS = left_behind(stored("docstrings.json"), contents.docstring_examples())
+PAGES = left_behind("pages.json", contents.page_examples(Path(__file__).parents[2]))
+DOCSTRINGS = left_behind("docstrings.json", contents.docstring_examples())
 
 
 @pytest.mark.xdist_group("released pages")

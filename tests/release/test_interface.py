@@ -1,11 +1,11 @@
-"""A program written against the release still binds: names may be added, and none changed."""
+"""A program written against a release still binds: names may be added, and none changed."""
 
 import pytest
 
 from tests.release import contents
-from tests.release.stored import stored
+from tests.release.stored import RELEASES, stored
 
-SIGNATURES = stored("signatures.json")
+NAMES = [(release, name) for release in RELEASES for name in stored(release, "signatures.json")]
 
 
 @pytest.fixture(scope="module")
@@ -22,9 +22,14 @@ def breaks(old, new):
     return [p for p in old if p not in new] + moved + required
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_name_keeps_its_parameters_and_defaults(name, today):
-    assert not breaks(SIGNATURES[name], today[name])
+@pytest.mark.parametrize(("release", "name"), NAMES)
+def test_a_name_keeps_its_parameters_and_defaults(release, name, today):
+    assert not breaks(stored(release, "signatures.json")[name], today[name])
+
+
+def test_results_unpack_into_as_many_values_as_they_did():
+    old, new = stored("0.2.0", "tuples.json"), contents.tuple_lengths()
+    assert {name: new.get(name) for name in old} == old
 
 
 def test_every_kind_of_break_is_seen():
@@ -38,8 +43,9 @@ def test_every_kind_of_break_is_seen():
     assert of(lambda x, y, *, m, n=1: 0)
 
 
-def test_the_commands_keep_their_flags_and_defaults():
-    old, new = stored("flags.json"), contents.flags()
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_commands_keep_their_flags_and_defaults(release):
+    old, new = stored(release, "flags.json"), contents.flags()
     assert {flag: new.get(flag) for flag in old} == old
     commands = {flag.split()[0] for flag in old}
     added = {flag for flag in new.keys() - old.keys() if flag.split()[0] in commands}
