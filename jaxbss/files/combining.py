@@ -1,10 +1,10 @@
-"""Sources made of other sources: side by side, end to end, or some channels of one."""
+"""Sources made of other sources: side by side, end to end, with gaps, or some channels of one."""
 
 from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbss.dsp.resampling import Resampled
 from jaxbss.planning.notes import Note
@@ -34,6 +34,29 @@ class Placed:
                 with np.errstate(over="ignore", invalid="ignore"):
                     part = source.read(begin - first, end - first)
                 x[row : row + source.n_channels, begin - start : end - start] = part
+        return x
+
+
+class Spaced:
+    """A source with a stretch of silence put in before some of its samples."""
+
+    def __init__(
+        self, source: Source, places: Int[np.ndarray, " gaps"], lengths: Int[np.ndarray, " gaps"]
+    ) -> None:
+        self._source, self._edges = source, np.concatenate([[0], places, [source.n_samples]])
+        self._shifts = np.concatenate([[0], np.cumsum(lengths)])  # of each piece between edges
+        self._starts = self._edges[:-1] + self._shifts
+        self.n_channels, self.sample_rate = source.n_channels, source.sample_rate
+        self.n_samples = source.n_samples + int(self._shifts[-1])
+
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
+        x = np.zeros((self.n_channels, max(min(stop, self.n_samples) - start, 0)), np.float32)
+        first, last = np.searchsorted(self._starts, [start, stop], "right")
+        for piece in range(first - 1, last):
+            origin = start - int(self._shifts[piece])
+            begin, end = self._edges[piece : piece + 2].clip(origin, origin + x.shape[1]).tolist()
+            if begin < end:
+                x[:, begin - origin : end - origin] = self._source.read(begin, end)
         return x
 
 

@@ -1,6 +1,7 @@
 """Decoding through FFmpeg, every audio track in one pass."""
 
 import os
+from array import array
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,28 @@ from typing import Any
 import av
 import numpy as np
 
-from jaxbss.files.combining import Placed, at_one_rate, end_to_end, first_rows
+from jaxbss.files.combining import Placed, Spaced, at_one_rate, end_to_end, first_rows
 from jaxbss.files.errors import RECOVER, Fault
 from jaxbss.files.samples import MAX_FILE_CHANNELS, Decoded, Spool
+from jaxbss.files.timestamps import LONGEST_GAP, Timing, timing_of
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import Source
 
-# FFmpeg gets one open file and no protocol, so a playlist can open nothing that it names.
-OPTIONS = {"protocol_whitelist": "none"}
-# Timestamps jitter by less than the first. A jump past the second is a new clock, not a pause.
-MIN_GAP_SECONDS, MAX_GAP_SECONDS = 0.1, 600
+# Formats that name other files, addresses or programs. Not all of them heed the list of protocols.
+PLAYLISTS = frozenset(
+    ("avisynth", "concat", "dash", "hls", "imf", "rtp", "rtsp", "sdp", "vapoursynth", "vobsub")
+)
+OPTIONS = {
+    "protocol_whitelist": "none",
+    "format_whitelist": ",".join(
+        sorted(name for name in av.formats_available if PLAYLISTS.isdisjoint(name.split(",")))
+    ),
+}
+PYAV = int(av.__version__.partition(".")[0])
+# Before version 19, PyAV refuses a file for a tag that is not UTF-8. Since then it has no option.
+LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if PYAV < 19 else {}
+WORTH_TELLING = 0.1  # seconds: codecs pad a track's ends by less
+START_PRECISION = 0.002  # seconds: containers state when a track starts in 1/1000 or 1/600 s
 MAX_TRACKS = 64
 MAX_RUNS = 100
 # Formats that state their length to the sample. For others FFmpeg may only estimate it.
@@ -28,26 +41,30 @@ MAX_TRAILER = 2**15
 
 
 class Track:
-    """One audio stream on its way to a spool. Silence fills in where packets are missing."""
+    """One audio stream on its way to a spool, with the time of each of its packets."""
 
     def __init__(self, stream: Any, spool: Spool) -> None:
-        self.stream, self.spool = stream, spool
-        self.begins: float | None = None
-        self.n_damaged, self.missing_seconds = 0, 0.0
-        self._expected: float | None = None
+        self.stream, self.spool, self.n_damaged = stream, spool, 0
+        self._stamps, self._durations = array("d"), array("d")
         self._form: tuple[str, str, int] | None = None
-        self._n_forms, self._follows_damage = 0, False
+        self._n_forms, self._previous = 0, None
 
     def feed(self, packet: Any) -> None:
+        previous, self._previous = self._previous, packet
+        if _is_repeated(packet, previous):
+            return
         try:
             frames = self.stream.codec_context.decode(packet)
         except av.FFmpegError:
             self.n_damaged += packet is not None
-            self._follows_damage = True
             return
         self.n_damaged += packet is not None and packet.is_corrupt
         for frame in frames:
             self._append(frame)
+
+    def timing(self, rate: int) -> Timing:
+        tick = float(self.stream.time_base)
+        return timing_of(np.array(self._stamps) * tick, np.array(self._durations), tick, rate)
 
     def _append(self, frame: Any) -> None:
         rate, n_channels = frame.sample_rate, frame.layout.nb_channels
@@ -56,21 +73,19 @@ class Track:
             if self._n_forms > MAX_RUNS:
                 raise Fault(f"its rate or channels change over {MAX_RUNS} times. {RECOVER}")
             self._interleaver: Any = av.AudioResampler("flt")
-        if frame.pts is not None:
-            self._keep_time(float(frame.pts * self.stream.time_base), n_channels, rate)
-        if self._expected is not None:
-            self._expected += frame.samples / rate
         for floats in self._interleaver.resample(frame):
             values = np.frombuffer(floats.planes[0], np.float32, floats.samples * n_channels)
             self.spool.append(values.reshape(-1, n_channels), rate)
+        if frame.samples:
+            self._stamps.append(np.nan if frame.pts is None else frame.pts)
+            self._durations.append(frame.samples / rate)
 
-    def _keep_time(self, time: float, n_channels: int, rate: int) -> None:
-        gap = 0 if self._expected is None else time - self._expected
-        if gap > (0 if self._follows_damage else MIN_GAP_SECONDS) and gap < MAX_GAP_SECONDS:
-            self.spool.skip(round(gap * rate), n_channels, rate)
-            self.missing_seconds += gap
-        self.begins = time if self.begins is None else self.begins
-        self._expected, self._follows_damage = time, False
+
+def _is_repeated(packet: Any, previous: Any) -> bool:
+    """A network may deliver a packet twice."""
+    if packet is None or previous is None or packet.pts is None:
+        return False
+    return packet.pts == previous.pts and bytes(packet) == bytes(previous)
 
 
 def decode(path: Path, spool_of: Callable[[int], Spool]) -> Decoded:
@@ -79,7 +94,7 @@ def decode(path: Path, spool_of: Callable[[int], Spool]) -> Decoded:
     # would swallow a Ctrl-C, since FFmpeg calls them.
     with open(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb", 0) as file:
         try:
-            container = av.open(file, "r", container_options=OPTIONS, metadata_errors="replace")
+            container = av.open(file, "r", container_options=OPTIONS, **LENIENT)
         except (av.FFmpegError, OSError):
             raise Fault(
                 "not a format that FFmpeg can read, or its header is damaged. A playlist is not "
@@ -109,19 +124,22 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
     if unread := len(streams) - len(heard):
         message = f"{unread} of its {len(streams)} audio tracks are empty or cannot be decoded"
         notes.append(Note("unread", f"{message}, and were left out."))
-    sources = []
+    sources, timings = [], []
     for track, runs in heard.items():
         source, changes = end_to_end(runs)
+        timings.append(timing := track.timing(source.sample_rate))
+        source = Spaced(source, timing.places, timing.lengths) if len(timing.places) else source
         sources.append(source)
-        notes += changes + _losses(track, source, container.format.name)
-    source, differences = _side_by_side(sources, [track.begins or 0 for track in heard])
+        notes += changes + _losses(track, source, timing, container.format.name)
+    starts, lead = _starts(sources, timings, _picture_start(container))
+    source, differences = _side_by_side(sources, starts)
     codecs = [track.stream.codec_context.codec for track in heard]
     time = {key.lower(): value for key, value in container.metadata.items()}.get("time_reference")
     return Decoded(
         source,
         lossy=any(codec.lossy and codec.name != "wavpack" for codec in codecs),
         time_reference=int(time) if time and time.isdecimal() and len(time) < 19 else None,
-        notes=(*notes, *differences),
+        notes=(*notes, *lead, *differences),
     )
 
 
@@ -147,7 +165,7 @@ def _feed(container: Any, tracks: list[Track], n_bytes: int) -> list[Note]:
     return notes
 
 
-def _losses(track: Track, source: Source, format: str) -> list[Note]:
+def _losses(track: Track, source: Source, timing: Timing, format: str) -> list[Note]:
     stream, notes = track.stream, []
     if format in EXACT_LENGTHS and stream.duration:
         promised = round(stream.duration * stream.time_base * source.sample_rate)
@@ -156,20 +174,60 @@ def _losses(track: Track, source: Source, format: str) -> list[Note]:
     if track.n_damaged:
         message = f"{track.n_damaged:,} of its packets are damaged or cut short"
         notes.append(Note("damaged", f"{message}, so their sound is missing or wrong."))
-    if track.missing_seconds > MIN_GAP_SECONDS:
-        message = f"{track.missing_seconds:.1f} s are missing amid its audio; silence fills in."
+    if count := len(timing.lengths):
+        seconds = timing.lengths.sum() / source.sample_rate
+        message = (
+            f"{seconds:.2f} s are missing amid its audio, in {count:,} gap{'s' * (count > 1)} from "
+            f"{timing.places[0] / source.sample_rate:.2f} s on; silence fills in."
+        )
         notes.append(Note("gap", message))
     return notes
 
 
-def _side_by_side(sources: list[Source], begins: list[float]) -> tuple[Source, list[Note]]:
-    """Tracks as channels, each from the time at which it begins."""
+def _picture_start(container: Any) -> float | None:
+    """In seconds on the file's clock. A cover is no picture."""
+    starts = [
+        float(stream.start_time * stream.time_base)
+        for stream in container.streams.video
+        if stream.start_time is not None
+        and not stream.disposition & av.stream.Disposition.attached_pic
+    ]
+    return min(starts, default=None)
+
+
+def _starts(
+    sources: list[Source], timings: list[Timing], picture: float | None
+) -> tuple[list[float], list[Note]]:
+    """The seconds at which each track begins, counted from the picture or else the first sound."""
+    rates = [source.sample_rate for source in sources]
+    first, leader = min((t.start / rates[k], k) for k, t in enumerate(timings))
+    starts = [
+        max(timing.after(timings[leader], START_PRECISION * rate), 0) / rate
+        if rate == rates[leader]
+        else timing.start / rate - first
+        for timing, rate in zip(timings, rates, strict=True)
+    ]
+    if picture is None:
+        return starts, []
+    lead = first - picture
+    if START_PRECISION < lead < LONGEST_GAP:
+        starts = [start + round(lead * max(rates)) / max(rates) for start in starts]
+        outcome = "silence fills in, so that all times are the picture's"
+    else:
+        outcome = "times count from the start of the sound"
+    message = f"its sound starts {abs(lead):.2f} s {'after' if lead > 0 else 'before'} the picture"
+    return starts, [Note("picture", f"{message}; {outcome}.")] * (abs(lead) > WORTH_TELLING)
+
+
+def _side_by_side(sources: list[Source], starts: list[float]) -> tuple[Source, list[Note]]:
+    """Tracks as channels, each from the second at which it begins."""
     sources, notes = at_one_rate(sources, "tracks")
-    delays, rate = [begin - min(begins) for begin in begins], sources[0].sample_rate
-    if max(delays) > MAX_GAP_SECONDS or sum(s.n_channels for s in sources) > MAX_FILE_CHANNELS:
+    rate, n_channels = sources[0].sample_rate, sum(source.n_channels for source in sources)
+    if max(starts) - min(starts) > LONGEST_GAP or n_channels > MAX_FILE_CHANNELS:
         raise Fault("its tracks are not of one recording. Export those that you need as WAV.")
-    placed = Placed(sources, first_rows(sources), [round(delay * rate) for delay in delays])
-    if (padding := (placed.n_samples - min(s.n_samples for s in sources)) / rate) > MIN_GAP_SECONDS:
+    placed = Placed(sources, first_rows(sources), [round(start * rate) for start in starts])
+    padding = (placed.n_samples - min(s.n_samples for s in sources)) / rate - min(starts)
+    if padding > WORTH_TELLING:
         message = f"its tracks differ in span by {padding:.1f} s; silence fills in."
         notes.append(Note("padded", message))
     if 1 < len(sources) < placed.n_channels:

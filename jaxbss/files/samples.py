@@ -72,12 +72,6 @@ class Spool:
             ) from None
         run.n_samples += len(x)
 
-    def skip(self, n_samples: int, n_channels: int, sample_rate: int) -> None:
-        """Leave silence before the next samples, as a hole in the file."""
-        self._run(n_channels, sample_rate).n_samples += n_samples
-        self._file.rollover()
-        self._file.seek(n_samples * n_channels * 4, os.SEEK_CUR)
-
     def take(self) -> list[Samples]:
         """What was appended since the last call, in runs of one rate and number of channels."""
         runs, self._runs = self._runs, []

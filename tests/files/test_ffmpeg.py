@@ -5,11 +5,17 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from jaxbss.files import ffmpeg
 from jaxbss.files.audio import open_recording
 from jaxbss.files.errors import FileError
-from tests.files.making import encode, error_of, opened
+from tests.files.making import encode, error_of, opened, patch
 
 FORMS = [("m4a", "aac"), ("mp4", "alac"), ("mov", "pcm_s24le"), ("mkv", "flac"), ("wv", "wavpack")]
+DASH = """<?xml version="1.0"?>
+<MPD xmlns="urn:mpeg:dash:schema:mpd:2011" profiles="urn:mpeg:dash:profile:isoff-on-demand:2011"
+ type="static" mediaPresentationDuration="PT3S"><Period><AdaptationSet mimeType="audio/aac">
+<Representation id="0" bandwidth="1"><BaseURL>{}</BaseURL></Representation>
+</AdaptationSet></Period></MPD>"""
 
 
 @pytest.mark.parametrize(("suffix", "codec"), FORMS)
@@ -24,6 +30,14 @@ def test_other_formats_are_read_without_delay(tmp_path, mixture, suffix, codec):
 def test_opus_in_webm_is_read_without_delay(tmp_path, mixture):
     samples, notes = opened(encode(tmp_path / "a.webm", "libopus", mixture, rates=[48_000]))
     assert not notes and error_of(samples, mixture) < 0.1
+
+
+@pytest.mark.parametrize("suffix", ["mka", "m4a", "avi"])
+def test_a_tag_that_is_not_utf_8_does_no_harm(tmp_path, mixture, suffix):
+    path = encode(tmp_path / f"a.{suffix}", "aac", mixture, tags={"title": "Jose talks"})
+    whole = opened(path)
+    patch(path, b"Jose talks", 3, b"\xe9")
+    np.testing.assert_equal(opened(path), whole)
 
 
 def test_mp3_inside_wav_is_read(tmp_path, mixture):
@@ -59,7 +73,10 @@ def test_tracks_may_differ_in_rate(tmp_path):
 
 
 def test_what_follows_a_dropout_keeps_its_time(tmp_path, mixture):
-    path = encode(tmp_path / "a.mkv", "flac", mixture, keep=lambda time: not 1 < time < 2)
+    def spoil(_, packets):
+        return [packet for packet in packets if not 1 < packet.pts * packet.time_base < 2]
+
+    path = encode(tmp_path / "a.mkv", "flac", mixture, spoil=spoil)
     samples, notes = opened(path)
     assert notes == ["gap"] and not samples[:, 20_000:30_000].any()
     np.testing.assert_array_equal(samples[:, 36_000:], mixture[:, 36_000:])
@@ -109,10 +126,16 @@ def test_a_long_file_is_not_held_in_memory(tmp_path, mixture, monkeypatch):
     [
         ("a.ffconcat", "ffconcat version 1.0\nfile {}\n"),
         ("a.m3u8", "#EXTM3U\n#EXT-X-TARGETDURATION:3\n#EXTINF:3,\n{}\n#EXT-X-ENDLIST\n"),
+        ("a.mpd", DASH),
+        ("a.mp4", DASH),
     ],
-    ids=["concat", "hls"],
+    ids=["concat", "hls", "dash", "dash as mp4"],
 )
-def test_a_playlist_opens_nothing_that_it_names(tmp_path, mixture, monkeypatch, name, playlist):
+@pytest.mark.parametrize("protocols", ["none", "file"], ids=["heeded", "not heeded"])
+def test_a_playlist_opens_nothing_that_it_names(
+    tmp_path, mixture, monkeypatch, name, playlist, protocols
+):
+    monkeypatch.setitem(ffmpeg.OPTIONS, "protocol_whitelist", protocols)
     monkeypatch.chdir(tmp_path)
     other = encode(tmp_path / "other.aac", "aac", mixture)
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -19,7 +19,7 @@ from jaxbss.files.errors import FileError
 from jaxbss.files.formats import FORMATS, require_writable
 
 # Notes of these kinds say what was done. All others are warnings.
-FINDINGS = {"synchronized", "heard-at"}
+FINDINGS = {"synchronized", "started-together", "heard-at", "picture"}
 
 
 @dataclass(frozen=True)
