@@ -3,12 +3,14 @@
 import os
 from array import array
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
 
+from jaxbss.dsp.concealment import Concealed, Gaps
 from jaxbss.files.combining import Placed, Spaced, at_one_rate, end_to_end, first_rows
 from jaxbss.files.errors import RECOVER, Fault
 from jaxbss.files.samples import MAX_FILE_CHANNELS, Decoded, Spool
@@ -134,10 +136,16 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
     starts, lead = _starts(sources, timings, _picture_start(container))
     source, differences = _side_by_side(sources, starts)
     codecs = [track.stream.codec_context.codec for track in heard]
+    lossy = [codec.lossy and codec.name != "wavpack" for codec in codecs]
+    if len(sources) > 1 and any(len(timing.places) for timing in timings):
+        gaps = partial(_gaps, rate=source.sample_rate)
+        source = Concealed(
+            source, list(map(gaps, sources, timings, starts, first_rows(sources), lossy))
+        )
     time = {key.lower(): value for key, value in container.metadata.items()}.get("time_reference")
     return Decoded(
         source,
-        lossy=any(codec.lossy and codec.name != "wavpack" for codec in codecs),
+        lossy=any(lossy),
         time_reference=int(time) if time and time.isdecimal() and len(time) < 19 else None,
         notes=(*notes, *lead, *differences),
     )
@@ -178,7 +186,7 @@ def _losses(track: Track, source: Source, timing: Timing, format: str) -> list[N
         seconds = timing.lengths.sum() / source.sample_rate
         message = (
             f"{seconds:.2f} s are missing amid its audio, in {count:,} gap{'s' * (count > 1)} from "
-            f"{timing.places[0] / source.sample_rate:.2f} s on; silence fills in."
+            f"{timing.places[0] / source.sample_rate:.2f} s on. They are filled in, so the rest keeps its time."
         )
         notes.append(Note("gap", message))
     return notes
@@ -238,3 +246,11 @@ def _side_by_side(sources: list[Source], starts: list[float]) -> tuple[Source, l
         )
         notes.append(Note("tracks", message))
     return placed, notes
+
+
+def _gaps(track: Source, timing: Timing, start: float, row: int, lossy: bool, rate: int) -> Gaps:
+    """Where a track's gaps lie among the others. A lossy codec also spoils the next packet."""
+    ends = timing.places + np.cumsum(timing.lengths)
+    spans = np.stack([ends - timing.lengths, ends + lossy * timing.packet], 1)
+    spans = spans * rate // track.sample_rate + round(start * rate)
+    return Gaps(range(row, row + track.n_channels), spans)

@@ -100,8 +100,11 @@ def test_lossless_tracks_keep_every_sample_in_its_place(tmp_path, mixture, suffi
     )
     samples, notes = opened(path)
     assert set(notes) == {"gap"} and samples.shape == mixture.shape
-    assert ((samples == mixture) | (samples == 0)).all()
-    assert 4 * PCM_PACKET < (samples != mixture).sum() < 0.1 * mixture.size
+    numbers = list(range(-(-mixture.shape[1] // PCM_PACKET)))
+    arrived = [np.isin(np.arange(48_000) // PCM_PACKET, losing(0.05)(k, numbers)) for k in (0, 1)]
+    assert 0.9 < np.mean(arrived) < 0.98
+    np.testing.assert_array_equal(samples[np.array(arrived)], mixture[np.array(arrived)])
+    assert error_of(samples, mixture) < 0.5 * error_of(mixture * arrived, mixture)
 
 
 @pytest.mark.parametrize(
