@@ -9,7 +9,7 @@ from jaxbss.algorithm.starts import STARTS
 from jaxbss.planning import catalogue
 from jaxbss.planning.options import require_choice
 from jaxbss.source.likelihoods import Gaussian, Likelihood
-from jaxbss.source.minvol import DefaultGamma, MinimumVolume
+from jaxbss.source.minvol import MinimumVolume
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMF
 from jaxbss.source.partitioned import PartitionedNMF
@@ -34,12 +34,7 @@ def nmf(settings: Settings, likelihood: Likelihood | None = None) -> NMF:
 
 
 def _prior(settings: Settings) -> MinimumVolume:
-    gamma, anneal = settings["gamma"], settings.get("anneal")
-    is_default = isinstance(gamma, DefaultGamma)
-    if anneal is None:
-        # At rank 1, a shared pool would give every source the same envelope.
-        anneal = is_default and not settings.get("partitioned")
-    return MinimumVolume(float(gamma) if is_default else gamma, settings["eta"], 1.0 * anneal)
+    return MinimumVolume(settings["gamma"], settings["eta"], 1.0 * settings.get("anneal", 0))
 
 
 def find(name: str) -> Callable[..., Algorithm]:

@@ -9,14 +9,13 @@ from jaxbss.algorithm.core import Algorithm
 from jaxbss.planning.catalogue import CATALOGUE, checked_settings
 from jaxbss.planning.options import concrete
 from jaxbss.source.likelihoods import GeneralisedGaussian, StudentT, SubGaussian
-from jaxbss.source.minvol import DefaultGamma
 from jaxbss.source.model import SourceModel
 from jaxbss.source.spherical import Laplace, TimeVaryingGauss
 from jaxbss.spatial.demixing import DELAY, QuarticDemixing
 from jaxbss.spatial.diagonal import JointlyDiagonal
 from jaxbss.spatial.full_rank import FullRank
 
-DEFAULT_GAMMA = DefaultGamma(0.02)
+M_ILRMA_GAMMA = 0.02
 RECIPES = {name: partial(build, name) for name in CATALOGUE}
 
 
@@ -95,7 +94,7 @@ def ilrma(
 
 def m_ilrma(
     *,
-    gamma: ArrayLike = DEFAULT_GAMMA,
+    gamma: ArrayLike | None = None,
     eta: ArrayLike = 0.5,
     anneal: ArrayLike | None = None,
     n_basis: int | None = None,
@@ -114,13 +113,23 @@ def m_ilrma(
     Wang, Guan, Liu and Zhang, "Minimum-volume multichannel nonnegative matrix factorization for
     blind source separation", 2021.
 
-    `gamma` scales γ; 0 gives ILRMA. With `anneal=1`, γ starts high and fades. With `anneal=0` it is
-    the paper's, a fixed share of the first state's misfit. It is annealed unless you give `gamma`,
-    so `gamma=0.02` is the paper's method. `eta` is η. The other options are those of `ilrma`.
+    The other options are those of `ilrma`.
+
+    Args:
+        gamma: scales γ, and 0 gives ILRMA. None stands for 0.02.
+        eta: η.
+        anneal: with 1, γ starts high and fades. With 0 it is the paper's, a fixed share of the
+            first state's misfit. None stands for 0 if you give `gamma` or `partitioned`, and else
+            for 1. So `m_ilrma()` is `m_ilrma(gamma=0.02, anneal=1)`, and `m_ilrma(gamma=0.02)` is
+            the paper's method.
 
     Example:
         >>> algo = jaxbss.m_ilrma(gamma=0.01, n_basis=20)
     """
+    if anneal is None:
+        # At rank 1, a shared pool would give every source the same envelope.
+        anneal = float(gamma is None and partitioned is False)
+    gamma = M_ILRMA_GAMMA if gamma is None else gamma
     settings = checked_settings("m-ilrma", locals())
     return join("m-ilrma", demixer(settings), nmf(settings), settings)
 

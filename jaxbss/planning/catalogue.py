@@ -29,7 +29,7 @@ def choice(*names: str, field: str = "") -> Setting:
 
 def count(most: int) -> Setting:
     """A whole number, or None to let the recording decide."""
-    return Setting(int, lambda name, n: None if n is None else require_count(name, n, most=most))
+    return optional(Setting(int, partial(require_count, most=most)))
 
 
 def positive(**bounds: Any) -> Setting:
@@ -46,9 +46,11 @@ def _require_switch(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be true or false, but got {value!r}")
 
 
-def _require_anneal(name: str, anneal: Any) -> None:
-    if anneal is not None:
-        require_positive(name, anneal, or_zero=True, most=1)
+def optional(setting: Setting) -> Setting:
+    """The same, or None for the recipe's own choice."""
+    return setting._replace(
+        require=lambda name, value: None if value is None else setting.require(name, value)
+    )
 
 
 COMMON = {
@@ -58,6 +60,10 @@ COMMON = {
 _UPDATE = {"update": choice("ip", "ip2", "iss", "ipa", field="rule")}
 _NMF = {"n_basis": count(limits.MAX_BASES), "nmf_start": choice("random", "snpa", field="start")}
 _PRIOR = {"gamma": positive(or_zero=True), "eta": positive()}
+_ANNEALING = {
+    "gamma": optional(_PRIOR["gamma"]),
+    "anneal": optional(positive(or_zero=True, most=1)),
+}
 _DOMAIN = {"domain": positive(most=limits.MAX_DOMAIN)}
 _TAPS = {
     "n_taps": Setting(int, partial(require_count, least=0, most=limits.MAX_TAPS)),
@@ -73,9 +79,7 @@ CATALOGUE = {
     "ggd-ilrma": Method(
         _ILRMA | _DOMAIN | {"beta": Setting(float, _require_shape)}, determined=True
     ),
-    "m-ilrma": Method(
-        _ILRMA | _PRIOR | {"anneal": Setting(float, _require_anneal)}, determined=True
-    ),
+    "m-ilrma": Method(_ILRMA | _PRIOR | _ANNEALING, determined=True),
     "mnmf": Method(COMMON | _NMF, fields=6),
     "m-mnmf": Method(COMMON | _NMF | _PRIOR, fields=6),
     "fastmnmf": Method(COMMON | _UPDATE | _NMF),

@@ -23,10 +23,6 @@ FIRST_WEIGHT = 1.5  # for each point of the spectrogram: about 13 times the pape
 COOLING = 0.93  # what an iteration leaves of it
 
 
-class DefaultGamma(float):
-    """A default that can be told from the same number given by the caller."""
-
-
 @pytree
 class MinimumVolume:
     """`anneal` blends the paper's fixed γ, at 0, with one that starts high and fades, at 1.

@@ -1,5 +1,8 @@
 """Every method against ssspy or plain NumPy, stepped from the same state in float64."""
 
+import ast
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -120,6 +123,12 @@ def test_m_ilrma_matches_numpy():
             assert_close(ours, theirs, 1e-8)
     assert H.max() == 1
     assert algo.loss(state, X) == pytest.approx(references.m_ilrma_loss(X, D, W, H, weight, ETA))
+
+
+def test_m_ilrmas_signature_tells_the_truth():
+    defaults = {name: p.default for name, p in inspect.signature(jaxbss.m_ilrma).parameters.items()}
+    assert jaxbss.m_ilrma(**ast.literal_eval(repr(defaults))) == jaxbss.m_ilrma()
+    assert jaxbss.m_ilrma() != jaxbss.m_ilrma(gamma=0.02)
 
 
 def test_annealed_m_ilrma_matches_numpy():

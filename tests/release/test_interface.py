@@ -7,6 +7,10 @@ from tests.release.stored import RELEASES, stored
 
 NAMES = [(release, name) for release in RELEASES for name in stored(release, "signatures.json")]
 
+# A default that was printed as a number, but did not act as that number given by hand. The stored
+# recipes and states hold both behaviours to what they were.
+RESPELLED = {"jaxbss.m_ilrma": ["gamma", "KEYWORD_ONLY", "0.02"]}
+
 
 @pytest.fixture(scope="module")
 def today():
@@ -24,7 +28,9 @@ def breaks(old, new):
 
 @pytest.mark.parametrize(("release", "name"), NAMES)
 def test_a_name_keeps_its_parameters_and_defaults(release, name, today):
-    assert not breaks(stored(release, "signatures.json")[name], today[name])
+    old = stored(release, "signatures.json")[name]
+    old = [[*p[:2], "None"] if p == RESPELLED.get(name) else p for p in old]
+    assert not breaks(old, today[name])
 
 
 def test_results_unpack_into_as_many_values_as_they_did():
