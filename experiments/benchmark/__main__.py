@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += ["command", "gain", "devices", "talkers", "hour", "live"]
+PARTS += ["command", "gain", "devices", "talkers", "processes", "hour", "live"]
 
 
 def main() -> None:
@@ -40,6 +40,7 @@ def main() -> None:
         "command": waiting.command,
         "gain": waiting.time_to_gain,
         "talkers": people.talkers,
+        "processes": people.side_by_side,
         "hour": people.hour,
         "live": people.live,
         "length": methods.against_length,

@@ -1,11 +1,14 @@
 """`find_talkers` and `online` against the clock."""
 
+import multiprocessing
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from threading import Barrier
 
 import numpy as np
 import soundfile
@@ -43,6 +46,27 @@ def talkers() -> Iterator[Row]:
             words = ("-m", "jaxbss", command, path, "-o", Path(folder, command))
             spent = cost(sys.executable, *words, JAX_COMPILATION_CACHE_DIR=f"{folder}/{command}s")
             yield {"job": f"the first `{command}` ever, on those 10 s", "seconds": spent.seconds}
+
+
+def side_by_side() -> Iterator[Row]:
+    """Warm calls of `find_talkers` in one process, and in two that start them together."""
+    meeting, context = _meeting(90, RATE), multiprocessing.get_context("spawn")
+    for job, x in (
+        ("40 s of turns", meeting.mixture(0, 40)),
+        ("10 s of overlap", meeting.mixture(55, 65)),
+    ):
+        spent = []
+        for count in (1, 2):
+            with context.Manager() as manager, ProcessPoolExecutor(count, context) as pool:
+                gate = manager.Barrier(count)
+                spent.append(max(pool.map(_mean_seconds, [x] * count, [gate] * count)))
+        yield {"job": job, "alone, s": spent[0], "two, s": spent[1], "ratio": spent[1] / spent[0]}
+
+
+def _mean_seconds(x: np.ndarray, gate: Barrier, n_calls: int = 3) -> float:
+    seconds(call := partial(jaxbss.find_talkers, x, RATE))
+    gate.wait()
+    return sum(seconds(call) for _ in range(n_calls)) / n_calls
 
 
 def hour(minutes: int = 60, rate: int = 48_000) -> Iterator[Row]:

@@ -19,11 +19,13 @@ RESTORE_TERMINAL = "\r\x1b[K\x1b[?25h"  # clear the line and show the cursor
 
 FAREWELL = "Interrupted. Run the same command to go on."
 
-_cleanups: list[tuple[Callable[[], None], str]] = []
+Farewell = str | Callable[[], str]
+
+_cleanups: list[tuple[Callable[[], None], Farewell]] = []
 
 
 @contextmanager
-def on_interrupt(cleanup: Callable[[], None], farewell: str = FAREWELL) -> Iterator[None]:
+def on_interrupt(cleanup: Callable[[], None], farewell: Farewell = FAREWELL) -> Iterator[None]:
     """Have `cleanup` called if a signal comes within this block."""
     _cleanups.append((cleanup, farewell))
     try:
@@ -81,7 +83,8 @@ def _watch(receiver: socket.socket) -> None:
         for cleanup, _ in cleanups:
             with suppress(OSError):
                 cleanup()
-        message = (cleanups[-1][1] if cleanups else FAREWELL) + "\n"
+        farewell = cleanups[-1][1] if cleanups else FAREWELL
+        message = (farewell() if callable(farewell) else farewell) + "\n"
         os.write(terminal, (RESTORE_TERMINAL * os.isatty(terminal) + message).encode())
     finally:
         os._exit(128 + received[0])

@@ -1,33 +1,39 @@
 """Where `jaxbss live` gets its sound: a pipe, a file or a sound card."""
 
+import os
+import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxbss.files.audio import open_recording
+from jaxbss.cli.backlog import Backlog, drain
+from jaxbss.cli.card import recording
 from jaxbss.files.content import Encoding
 from jaxbss.files.errors import Fault, FileError
 from jaxbss.files.formats import RAW_FORMATS
-from jaxbss.files.streams import StreamReader
+
+if TYPE_CHECKING:
+    import numpy as np
+    from jaxtyping import Float
 
 CARD_CHANNELS = 2
-
-# Takes a number of samples, and gives fewer only at the end.
-Read = Callable[[int], Float[np.ndarray, "channels samples"]]
 
 
 class LiveInput(NamedTuple):
     n_channels: int
     sample_rate: int
-    start: Callable[[], AbstractContextManager[Read]]  # a sound card records only within this
+    read: Callable[[int], "Float[np.ndarray, 'channels samples']"]  # fewer only at the end
     warnings: list[str]  # it may grow with each read
-    can_wait: bool = False
+    backlog: Backlog | None = None  # None for a file, which can wait
+    sample_bytes: int = 4  # of those in the backlog
+    lossy: bool = False
     chosen: Sequence[int] = ()
+
+    def seconds_waiting(self) -> float:
+        n_bytes = self.backlog.n_bytes if self.backlog else 0
+        return n_bytes / (self.sample_bytes * self.n_channels * self.sample_rate)
 
 
 @contextmanager
@@ -39,9 +45,12 @@ def open_input(
     count: int | None,
     chosen: Sequence[int] | None,
 ) -> Iterator[LiveInput]:
+    """A pipe or a card is read from here on, before anything slow is imported."""
     with ExitStack() as stack:
         if device is not None:
-            given = _card(device, rate, max(chosen) + 1 if chosen else count or CARD_CHANNELS)
+            given = _card(
+                device, rate, max(chosen) + 1 if chosen else count or CARD_CHANNELS, stack
+            )
         elif path not in (None, "-") and not raw and not Path(str(path)).is_fifo():
             given = _file(Path(str(path)), stack)
         else:
@@ -65,15 +74,16 @@ def _encoding(raw: str, n_channels: int, rate: int) -> Encoding:
 
 
 def _file(path: Path, stack: ExitStack) -> LiveInput:
-    recording, done = stack.enter_context(open_recording(path)), 0
+    from jaxbss.files.audio import open_recording
 
-    def read(n_samples: int) -> np.ndarray:
+    file, done = stack.enter_context(open_recording(path)), 0
+
+    def read(n_samples: int) -> "np.ndarray":
         nonlocal done
-        return recording.read(done, done := min(done + n_samples, recording.n_samples))
+        return file.read(done, done := min(done + n_samples, file.n_samples))
 
-    warnings = [note.message for note in recording.notes]
-    shape = recording.n_channels, recording.sample_rate
-    return LiveInput(*shape, lambda: nullcontext(read), warnings, can_wait=True)
+    warnings = [note.message for note in file.notes]
+    return LiveInput(file.n_channels, file.sample_rate, read, warnings, lossy=file.lossy)
 
 
 def _stream(path: str | None, raw: Encoding | None, stack: ExitStack) -> LiveInput:
@@ -82,50 +92,25 @@ def _stream(path: str | None, raw: Encoding | None, stack: ExitStack) -> LiveInp
         file = sys.stdin.buffer if path in (None, "-") else stack.enter_context(open(name, "rb"))  # noqa: SIM115
         if file.isatty():
             raise Fault("it is a terminal. Give a file, a pipe or --device.")
-        reader = StreamReader(file, raw)
+        # On Windows a pipe claims to be seekable, so that cannot tell.
+        is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+        backlog = None if is_file else drain(file.fileno())
+
+        from jaxbss.files.streams import StreamReader
+
+        reader = StreamReader(backlog or file, raw)
     except OSError as error:
         raise FileError.unreadable(name, error) from None
     except Fault as fault:
         raise FileError(name, str(fault)) from None
     shape = reader.n_channels, reader.sample_rate
-    return LiveInput(*shape, lambda: nullcontext(reader.read), reader.warnings, file.seekable())
+    return LiveInput(*shape, reader.read, reader.warnings, backlog, reader.sample_bytes)
 
 
-def _card(name: str, rate: int | None, n_channels: int) -> LiveInput:
-    try:
-        import sounddevice
-    except (ImportError, OSError) as error:
-        raise ValueError(
-            f'--device needs sounddevice and PortAudio ({error}): pip install ".[device]" in the '
-            "jaxbss folder, and on Linux also the package libportaudio2."
-        ) from None
-    device = None if name.lower() == "default" else int(name) if name.isdecimal() else name
-    warnings: list[str] = []
+def _card(name: str, rate: int | None, n_channels: int, stack: ExitStack) -> LiveInput:
+    card = stack.enter_context(recording(name, rate, n_channels))
 
-    @contextmanager
-    def explained() -> Iterator[None]:
-        try:
-            yield
-        except sounddevice.PortAudioError as error:
-            raise ValueError(
-                f"cannot record {n_channels} channels from {name!r} ({error}). Check its cable, "
-                "--channels and --rate; `python -m sounddevice` lists the devices."
-            ) from None
+    from jaxbss.files.streams import StreamReader
 
-    with explained():
-        rate = rate or round(sounddevice.query_devices(device, "input")["default_samplerate"])
-        settings: dict[str, Any] = {"device": device, "channels": n_channels, "samplerate": rate}
-        sounddevice.check_input_settings(**settings, dtype="float32")
-
-    @contextmanager
-    def start() -> Iterator[Read]:
-        def read(n_samples: int) -> np.ndarray:
-            samples, has_overflowed = stream.read(n_samples)
-            if has_overflowed:
-                warnings.append("falling behind: the sound card dropped some samples")
-            return samples.T
-
-        with explained(), sounddevice.InputStream(**settings, dtype="float32") as stream:
-            yield read
-
-    return LiveInput(n_channels, rate, start, warnings)
+    reader = StreamReader(card.backlog, Encoding("=f", 4, n_channels, card.sample_rate))
+    return LiveInput(n_channels, card.sample_rate, reader.read, card.warnings, card.backlog)

@@ -1,11 +1,12 @@
 """`jaxbss live`."""
 
-import sys
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from jaxbss.cli.channels import parse_channels
+from jaxbss.cli.destination import Destination
 from jaxbss.cli.failures import in_flags
 from jaxbss.files.formats import RAW_FORMATS, STREAM_FORMATS
 
@@ -38,18 +39,25 @@ def live(
         str | None,
         Option("--format", metavar="NAME", help="wav (floats), wav16, wav24, or as for --raw."),
     ] = None,
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="FILE", help="Where to write. Default: standard output."),
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file of -o.")] = False,
 ) -> None:
-    """Separate sound as it arrives, and write it to standard output.
+    """Separate sound as it arrives, and write it to standard output or a file.
 
     The sources are the channels of a WAV stream, or of a raw one if the input is raw:
 
     \b
-      ffmpeg -i INPUT -f wav - | jaxbss live > sources.wav
+      ffmpeg -i INPUT -f wav - | jaxbss live -o sources.wav
       arecord -t raw -f S16_LE -r 16000 -c 2 | jaxbss live --raw s16le --rate 16000 --channels 2
     """
     count = int(channels) if channels and channels.strip().isdecimal() else None
     chosen = None if count is not None else parse_channels(channels)
-    raw, written = raw and raw.lower(), (audio_format or raw or "wav").lower()
+    destination = Destination(None if output in (None, "-") else Path(str(output)), overwrite)
+    raw = raw and raw.lower()
+    written = (audio_format or ("wav" if destination.is_named_wav else raw) or "wav").lower()
     if raw not in (None, *RAW_FORMATS):
         raise ValueError(f"--raw must be one of {', '.join(RAW_FORMATS)}, not {raw!r}.")
     if written not in STREAM_FORMATS:
@@ -58,14 +66,14 @@ def live(
         raise ValueError("--device takes the place of a file and of --raw: give one of them.")
     if raw and (rate is None or count is None):
         raise ValueError("a raw stream has no header: give --rate, and a number as --channels.")
-    if sys.stdout.isatty():
-        raise ValueError("the sources go to standard output: add `> sources.wav`, or a pipe.")
+    destination.check(written, path)
 
     from jaxbss.cli.listening import open_input
-    from jaxbss.cli.relay import relay
 
     with open_input(path, device, raw, rate, count, chosen) as given:
+        from jaxbss.cli.relay import relay  # only now, when what arrives meanwhile is kept
+
         try:
-            relay(given, written, sources, latency, method)
+            relay(given, destination, written, sources, latency, method)
         except ValueError as error:
             raise ValueError(in_flags(str(error))) from None

@@ -11,11 +11,13 @@ import platform
 import re
 import threading
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+from jaxbss.cli.terminal import tell
 
 MOST_BYTES = 256 * 2**20
 MOST_IN_MEMORY = 6  # each holds up to 2,000 memory mappings, of the 65,530 that Linux allows
@@ -27,7 +29,7 @@ class ProgramStore:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._loaded: dict[str, Any] = {}  # the last used comes last
-        self._lock = threading.Lock()
+        self._lock, self._has_warned = threading.Lock(), False
 
     def __call__(self, function: Callable, given: dict[str, Any], fixed: dict[str, Any]) -> Any:
         import jax
@@ -59,22 +61,24 @@ class ProgramStore:
         return compiled(*leaves)
 
     def _read(self, name: str) -> Any:
-        """None for an entry that is absent or damaged, or that this JAX cannot load."""
+        """None for an entry that is absent or damaged."""
         import jax
 
         if self.folder is None:
             return None
-        with suppress(Exception):
+        try:
+            # zlib's checksum stands between a damaged file and the machine code in it.
+            entry = zlib.decompress((self.folder / name).read_bytes())
+        except (OSError, zlib.error):
+            return None
+        with suppress(OSError):
+            os.utime(self.folder / name)
+        with self._told_if_failing("loaded"):
             from jax.experimental.serialize_executable import deserialize_and_load
 
-            # zlib's checksum stands between a damaged file and the machine code in it.
-            (code, given, made), lapack = pickle.loads(
-                zlib.decompress((self.folder / name).read_bytes())
-            )
+            (code, given, made), lapack = pickle.loads(entry)
             if lapack:  # JAX links it only when it lowers a call to it
                 jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-            with suppress(OSError):
-                os.utime(self.folder / name)
             return deserialize_and_load(
                 code, given, made, execution_devices=jax.local_devices()[:1]
             )
@@ -84,14 +88,30 @@ class ProgramStore:
         if self.folder is None:
             return
         draft = self.folder / f"{name}.{os.getpid()}.draft"
-        with suppress(Exception):
+        with self._told_if_failing("stored"):
             from jax.experimental.serialize_executable import serialize
 
-            draft.write_bytes(zlib.compress(pickle.dumps((serialize(compiled), lapack)), 1))
-            draft.replace(self.folder / name)
+            entry = zlib.compress(pickle.dumps((serialize(compiled), lapack)), 1)
+            with suppress(OSError):
+                draft.write_bytes(entry)
+                draft.replace(self.folder / name)
         with suppress(OSError):
             draft.unlink(missing_ok=True)
             trim(self.folder, MOST_BYTES)
+
+    @contextmanager
+    def _told_if_failing(self, done: str) -> Iterator[None]:
+        """JAX may change this experimental interface. That must cost only time, and be seen."""
+        try:
+            yield
+        except Exception as error:
+            if not self._has_warned:
+                cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+                tell(
+                    f"warning: a compiled program cannot be {done} ({cause}), so every run will "
+                    "compile it again. Please report this, with your version of JAX."
+                )
+            self._has_warned = True
 
 
 def trim(folder: Path, most_bytes: int) -> None:
@@ -110,6 +130,8 @@ def _setting() -> tuple[Any, ...]:
     import jax
     import jaxlib
 
+    from jaxbss.linalg.threads import usable_cores
+
     code = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         code.update(path.read_bytes())
@@ -119,4 +141,6 @@ def _setting() -> tuple[Any, ...]:
     flags = [item for item in os.environ.items() if re.match("(JAX|XLA)_(?!.*CACHE)", item[0])]
     device = jax.local_devices()[0]
     versions = jax.__version__, jaxlib.__version__, device.client.platform_version
-    return code.hexdigest(), versions, device.device_kind, processor, sorted(flags)
+    # XLA splits its loops by the number of cores when it compiles.
+    machine = device.device_kind, processor, usable_cores()
+    return code.hexdigest(), versions, machine, sorted(flags)

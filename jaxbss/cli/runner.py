@@ -38,6 +38,7 @@ def run_command(
     overwrite: bool,
     n_workers: int,
     scheduler: str | None,
+    may_be_call: bool = False,
 ) -> int:
     """Do what the flags that commands share ask for, and give the exit status."""
     audio_format = audio_format.lower()
@@ -49,7 +50,9 @@ def run_command(
         paths, output = [path.absolute() for path in paths], output.absolute()
     coming = task.names(FORMATS[audio_format].suffix)
     jobs = [
-        Job(Input(files, channels, sync), folder, task, audio_format, report, overwrite)
+        Job(
+            Input(files, channels, sync, may_be_call), folder, task, audio_format, report, overwrite
+        )
         for folder, files in (find_stack if stack else find_recordings)(
             paths, output, coming
         ).items()

@@ -21,6 +21,9 @@ def talkers(
         bool, Option("--stack", help="The files are devices that recorded one event; line them up.")
     ] = False,
     sync: Annotated[bool, Option("--sync", hidden=True)] = False,  # as for `separate`, but implied
+    no_sync: Annotated[
+        bool, Option("--no-sync", help="With --stack: the files start together, as a call's do.")
+    ] = False,
     audio_format: shared.AudioFormat = "wav",
     report: shared.Report = False,
     overwrite: shared.Overwrite = False,
@@ -35,6 +38,10 @@ def talkers(
 
     Exit status: 0 done, 1 some files failed, 2 unusable input or usage.
     """
+    if no_sync and (sync or not stack):
+        raise ValueError(
+            "--no-sync is for the files of one recording: give --stack, and no --sync."
+        )
     chosen = parse_channels(channels)
     options = {"ref_mic": parse_ref_mic(ref_mic, chosen), "dry": dry}
 
@@ -46,12 +53,13 @@ def talkers(
         paths,
         output,
         stack=stack,
-        sync=stack or sync,
+        sync=(stack or sync) and not no_sync,
         channels=chosen,
         audio_format=audio_format,
         report=report,
         overwrite=overwrite,
         n_workers=jobs,
         scheduler=scheduler,
+        may_be_call=True,
     )
     raise Exit(status)

@@ -1,5 +1,7 @@
 """Lines for the user. Whatever a file's name holds, it is shown as text."""
 
+import errno
+import os
 import sys
 from contextlib import suppress
 from typing import TextIO
@@ -19,7 +21,13 @@ def tell(line: str) -> None:
 
 def _print(line: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
-    # A reader that has left, as `head` does, is no reason to stop separating.
-    with suppress(BrokenPipeError):
+    try:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
         stream.flush()
+    except OSError as error:
+        # A reader that has left, as `head` does, is no reason to stop. Windows calls that EINVAL.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
+        # Or Python would try the line again on its way out, and end with an error.
+        with suppress(OSError), open(os.devnull, "w") as nothing:
+            os.dup2(nothing.fileno(), stream.fileno())

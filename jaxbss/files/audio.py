@@ -33,8 +33,13 @@ class Recording(Placed):
     """
 
     def __init__(
-        self, files: Sequence[AudioFile], channels: Sequence[int] | None, sync: bool
+        self,
+        files: Sequence[AudioFile],
+        channels: Sequence[int] | None,
+        sync: bool,
+        any_lengths: bool,
     ) -> None:
+        self._files, self._channels = files, channels
         chosen = _choose(files, channels)
         used = [file for file, _ in chosen]
         self.devices: tuple[Source, ...] = tuple(Selected(f.source, rows) for f, rows in chosen)
@@ -44,7 +49,7 @@ class Recording(Placed):
         self.lossy = any(file.lossy for file in used)
         self.time_reference = used[0].time_reference
         if not sync:
-            notes += _compare_lengths(self.paths, sources)
+            notes += _compare_lengths(self.paths, sources, any_lengths)
             if self.time_reference is not None:
                 scaled = self.time_reference * self.sample_rate // used[0].source.sample_rate
                 self.time_reference = scaled % 2**64
@@ -55,6 +60,10 @@ class Recording(Placed):
         ]
         self.notes = tuple(dict.fromkeys(own if sync else own + notes))
 
+    def started_together(self) -> "Recording":
+        """The same files side by side, for when they cannot be synchronised."""
+        return Recording(self._files, self._channels, sync=False, any_lengths=True)
+
     def blocks(self) -> Iterator[Float[np.ndarray, "channels samples"]]:
         """The whole recording, in consecutive blocks of a few megabytes."""
         step = VALUES_PER_READ // self.n_channels
@@ -64,17 +73,21 @@ class Recording(Placed):
 
 @contextmanager
 def open_recording(
-    *paths: str | PathLike[str], channels: Sequence[int] | None = None, sync: bool = False
+    *paths: str | PathLike[str],
+    channels: Sequence[int] | None = None,
+    sync: bool = False,
+    any_lengths: bool = False,
 ) -> Iterator[Recording]:
     """Open files as the channels of one recording, in the order given.
 
     `channels` counts through all the files. With `sync`, the caller will line up the `devices`
-    itself, so their lengths and rates may differ without a word.
+    itself, so their lengths and rates may differ without a word. With `any_lengths`, files are
+    taken to start together however much their lengths differ.
     Raises `FileError`, here or on a later read, for a file that cannot be read rightly.
     """
     with ExitStack() as stack:
         files = [stack.enter_context(open_file(Path(path))) for path in paths]
-        yield Recording(files, channels, sync)
+        yield Recording(files, channels, sync, any_lengths)
 
 
 def read_audio(*paths: str | PathLike[str]) -> tuple[Float[np.ndarray, "channels samples"], int]:
@@ -98,10 +111,13 @@ def _choose(
     return [(files[index], [row for _, row in run]) for index, run in runs]
 
 
-def _compare_lengths(paths: Sequence[Path], sources: Sequence[Source]) -> list[Note]:
+def _compare_lengths(
+    paths: Sequence[Path], sources: Sequence[Source], any_lengths: bool
+) -> list[Note]:
     lengths, rate = [source.n_samples for source in sources], sources[0].sample_rate
     shortest, longest = min(lengths), max(lengths)
-    if longest - shortest > max(MAX_MISMATCH_SECONDS * rate, MAX_MISMATCH_FRACTION * longest):
+    allowed = max(MAX_MISMATCH_SECONDS * rate, MAX_MISMATCH_FRACTION * longest)
+    if longest - shortest > allowed and not any_lengths:
         raise FileError(
             paths[lengths.index(shortest)],
             f"it lasts {shortest / rate:.1f} s, and {paths[lengths.index(longest)]} lasts "

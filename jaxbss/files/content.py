@@ -17,6 +17,7 @@ class Encoding(NamedTuple):
     width: int
     n_channels: int
     sample_rate: int
+    spare_bits: int = 0  # at the high end of each sample
 
     @property
     def frame_bytes(self) -> int:

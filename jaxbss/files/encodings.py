@@ -5,6 +5,7 @@ import struct
 
 from jaxbss.files.content import Encoding
 from jaxbss.files.errors import Fault
+from jaxbss.files.padding import Spare, spare_byte
 
 WAVE_EXTENSIBLE = 0xFFFE
 WAVE_KINDS = {1: "i", 3: "f"}
@@ -20,7 +21,7 @@ def wave_encoding(fmt: bytes, order: str, audio: bytes) -> Encoding | None:
     kind = WAVE_KINDS.get(subtag & 0xFFFF if tag == WAVE_EXTENSIBLE else tag)
     if kind is None:
         return None
-    in_low_end = valid_bits == 24 and any(audio[::4]) and not any(audio[3::4])
+    in_low_end = valid_bits == 24 and any(audio[::4]) and spare_byte([audio]) is not Spare.SOUND
     if order == "<" and frame_bytes == 4 * n_channels and (bits == 24 or in_low_end):
         raise Fault(
             "its 24-bit samples are padded to 4 bytes in a nonstandard way. Export it again as "
@@ -29,6 +30,10 @@ def wave_encoding(fmt: bytes, order: str, audio: bytes) -> Encoding | None:
     # Many headers get the frame's size wrong, but only it tells how 12 or 20 bits are stored.
     width = max(math.ceil(bits / 8), frame_bytes // n_channels if bits % 8 and n_channels else 0)
     return _plain(order + ("u" if width == 1 else kind), width, n_channels, rate)
+
+
+def states_valid_bits(fmt: bytes) -> bool:
+    return int.from_bytes(fmt[:2], "little") == WAVE_EXTENSIBLE
 
 
 def aiff_encoding(comm: bytes) -> Encoding | None:

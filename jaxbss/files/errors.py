@@ -28,3 +28,12 @@ class Fault(Exception):
             f"the file is cut short: its header promises {promised:,} {unit}, "
             f"and it holds {held:,}. {RECOVER}"
         )
+
+
+def require_binary(start: bytes) -> None:
+    """Before version 7.4, PowerShell takes what passes through `>` or `|` for text."""
+    if start.startswith((b"\xff\xfeR\0", b"\xef\xbb\xbfR")):
+        raise Fault(
+            "it is a WAV file that was rewritten as text, as older PowerShell does in > and |, "
+            "and its sound is lost. Make it again with jaxbss live -o FILE, or in cmd.exe."
+        )

@@ -186,7 +186,8 @@ def _losses(track: Track, source: Source, timing: Timing, format: str) -> list[N
         seconds = timing.lengths.sum() / source.sample_rate
         message = (
             f"{seconds:.2f} s are missing amid its audio, in {count:,} gap{'s' * (count > 1)} from "
-            f"{timing.places[0] / source.sample_rate:.2f} s on. They are filled in, so the rest keeps its time."
+            f"{timing.places[0] / source.sample_rate:.2f} s on. "
+            "They are filled in, so the rest keeps its time."
         )
         notes.append(Note("gap", message))
     return notes

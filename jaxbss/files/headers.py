@@ -3,10 +3,11 @@
 import re
 import struct
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
-from jaxbss.files import encodings
-from jaxbss.files.content import Content, Encoding, Part
+from jaxbss.files import encodings, padding
+from jaxbss.files.content import BYTES_PER_SEARCH, Content, Encoding, Part
 from jaxbss.files.errors import RECOVER, Fault
 from jaxbss.files.mpeg import starts_mpeg
 from jaxbss.files.tags import CHUNKED_START, WAVE_START, after_tags, starts_a_file
@@ -16,12 +17,16 @@ from jaxbss.planning.notes import Note
 PLACEHOLDERS = (0x7F000008, 0x7FFF0000, 0x7FFFF000, 2**31, 2**32 - 1, 2**63 + 24, 2**64 - 1)
 MAX_ROUNDING = 4096
 MAX_CHUNKS = 10_000
+MAX_NAMES = 16  # that are tried as the start of a trailer: a megabyte of noise spells hardly one
 MAX_PADDING = 4096
-MAX_TRAILER = 2**16
+MAX_TRAILER = 2**20
 # How far behind a header without a size the next one is looked for.
 MAX_SEARCH = 2**28
 CHUNK_NAME = re.compile(rb"[\x20-\x7e]{4}")
-METADATA = re.compile(rb"LIST|(?i:id3 )|iXML|axml|bext|cue |_PMX|JUNK|smpl|MARK|ANNO|APPL")
+METADATA = re.compile(
+    rb"LIST|(?i:id3 )|iXML|axml|bext|cue |_PMX|JUNK|smpl|MARK|ANNO|APPL|levl|cart|minf|elm1|regn"
+    rb"|umid|DGDA|chna|dbmd|PEAK|acid|inst|plst|DISP|FLLR|PAD |qlty|mext|link|MD5 |AFAn|AFmd|LGWV"
+)
 TIME_REFERENCE_AT = 338
 MPEG_TAGS = (b"\x50\0", b"\x55\0")
 
@@ -71,6 +76,12 @@ def chunked_part(content: Content, start: int) -> Part:
         first = body
     is_mpeg = description[:2] in MPEG_TAGS
     end, stop, notes = _true_ends(content, body, size, chunking)
+    if (
+        encoding
+        and chunking == CHUNKINGS[b"RIFF"]
+        and _is_padded(content, encoding, body, end, description)
+    ):
+        encoding, notes = encoding._replace(spare_bits=8), (*notes, padding.READ_AS_24)
     time = chunk(b"bext")[TIME_REFERENCE_AT:][:8]
     part = Part(
         start,
@@ -98,6 +109,18 @@ def is_placeholder(size: int) -> bool:
     return any(0 <= placeholder - size < MAX_ROUNDING for placeholder in PLACEHOLDERS)
 
 
+def _is_padded(content: Content, encoding: Encoding, start: int, end: int, fmt: bytes) -> bool:
+    """Signs may also be a very quiet sound's, so they count only under a header like arecord's."""
+    if not padding.may_be_padded(encoding):
+        return False
+    step = BYTES_PER_SEARCH // 16
+    spare = padding.spare_byte(
+        content.at(at, min(step, end - at)) for at in range(start, end, step)
+    )
+    is_plain = not encodings.states_valid_bits(fmt)
+    return spare is padding.Spare.ZERO or (spare is padding.Spare.SIGN and is_plain)
+
+
 def _with_samples(part: Part, encoding: Encoding | None, first: int, end: int) -> Part:
     return part._replace(samples=(encoding, min(first, end), end)) if encoding else part
 
@@ -116,8 +139,8 @@ def _chunks(content: Content, at: int, chunking: Chunking) -> Iterator[tuple[byt
 
 def _after_padding(content: Content, end: int, size: int, chunking: Chunking) -> int:
     """Not every program pads a chunk of odd size."""
-    padding = content.at(end, -size % chunking.alignment)
-    return end if any(padding) and CHUNK_NAME.match(content.at(end, 4)) else end + len(padding)
+    pad = content.at(end, -size % chunking.alignment)
+    return end if any(pad) and CHUNK_NAME.match(content.at(end, 4)) else end + len(pad)
 
 
 def _true_ends(
@@ -147,9 +170,9 @@ def _true_ends(
 
 def _before_trailer(content: Content, start: int, stop: int, chunking: Chunking) -> int:
     """A program that cannot seek puts its tags at the end, or a second copy of its header."""
-    tags = content.find(METADATA, start, stop)
-    if _end_of_chunks(content, tags, chunking) == stop:
-        stop = tags
+    names = islice(METADATA.finditer(content.at(start, stop - start)), MAX_NAMES)
+    tags = (start + name.start() for name in names)
+    stop = next((at for at in tags if _end_of_chunks(content, at, chunking) == stop), stop)
     return content.find(CHUNKED_START, max(start, stop - 2 * MAX_PADDING), stop)
 
 

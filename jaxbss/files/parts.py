@@ -4,7 +4,7 @@ import re
 
 from jaxbss.files import tags
 from jaxbss.files.content import Content, Part
-from jaxbss.files.errors import RECOVER, Fault
+from jaxbss.files.errors import RECOVER, Fault, require_binary
 from jaxbss.files.headers import MAX_PADDING, au_part, chunked_part
 from jaxbss.files.mpeg import mpeg_part, next_frames, starts_mpeg
 from jaxbss.planning.notes import Note
@@ -18,6 +18,7 @@ MATROSKA_SEGMENT = b"\x18\x53\x80\x67"
 
 def parts_of(content: Content) -> tuple[list[Part], list[Note]]:
     """The parts in order, and a note if some bytes belong to none."""
+    require_binary(content.at(0, 4))
     parts: list[Part] = []
     position, n_unread, n_steps, limit = 0, 0, 0, tags.before_tags(content, content.size)
     while (position := tags.after_tags(content, position)) < limit:

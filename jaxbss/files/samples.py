@@ -116,6 +116,7 @@ def as_floats(data: bytes, encoding: Encoding) -> Float[np.ndarray, " values"]:
         values = words & -(256 ** len(spare))
     else:
         values = np.frombuffer(data, f"{order}{kind}{width}")
+        values = values << encoding.spare_bits if encoding.spare_bits else values
     with np.errstate(over="ignore", invalid="ignore"):
         x = values.astype(np.float32)
     if kind != "f":

@@ -1,126 +1,172 @@
-"""Samples that pass through a pipe, as WAV or raw, where nothing can be read or written twice."""
+"""Samples that come through a pipe, as WAV or raw, where nothing can be read twice."""
 
-import os
+import io
+import re
 import struct
-import threading
-from contextlib import suppress
-from typing import BinaryIO
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.files.content import Encoding
+from jaxbss.files.content import Content, Encoding
 from jaxbss.files.encodings import wave_encoding
-from jaxbss.files.errors import Fault
-from jaxbss.files.formats import STREAM_FORMATS
-from jaxbss.files.headers import METADATA, is_placeholder
+from jaxbss.files.errors import Fault, require_binary
+from jaxbss.files.headers import CHUNK_NAME, MAX_PADDING, MAX_TRAILER, METADATA, is_placeholder
+from jaxbss.files.padding import PaddingWatch
 from jaxbss.files.samples import as_floats, require_plausible
-from jaxbss.files.writer import MAX_WAV_BYTES, as_pcm, wav_header
+from jaxbss.files.tags import after_tags
 
 MAX_HEADER = 2**22
+MAX_STATED_TRAILER = 2**26  # the peak envelope of a day's recording fits
+WAVE_NAME = re.compile(rb"RIFF|RF64|BW64")
+WAVE_START = re.compile(rb"(?s)(?:%b)....WAVE" % WAVE_NAME.pattern)
+MAY_END_AUDIO = re.compile(METADATA.pattern + b"|" + WAVE_NAME.pattern)
 CONVERT = "Convert it on the way: ffmpeg -i INPUT -f wav - | jaxbss live"
+SECOND_FILE = "a second WAV file followed"
+CUT_SHORT = "the stream ended within a sample: check its encoding and its number of channels"
+
+
+class Readable(Protocol):
+    def read(self, n_bytes: int, /) -> bytes:
+        """Waits for them all, so fewer mean the end."""
+
+
+class Lookahead:
+    """A stream whose next bytes can be looked at before they are taken."""
+
+    def __init__(self, file: Readable) -> None:
+        self._file, self._ahead = file, bytearray()
+
+    def at(self, start: int, n_bytes: int) -> bytes:
+        if (missing := start + n_bytes - len(self._ahead)) > 0:
+            self._ahead += self._file.read(missing)
+        return bytes(self._ahead[start : start + n_bytes])
+
+    def read(self, n_bytes: int) -> bytes:
+        data = self.at(0, n_bytes)
+        del self._ahead[:n_bytes]
+        return data
 
 
 class StreamReader:
-    """Interleaved samples from `file`: a WAV stream, unless `raw` says how they are encoded."""
+    """Interleaved samples from `file`: WAV files in a row, unless `raw` gives their encoding.
 
-    def __init__(self, file: BinaryIO, raw: Encoding | None = None) -> None:
-        self._file, self._ahead, self._has_ended = file, b"", False
-        self._encoding, self._size = (raw, None) if raw else _read_header(file)
-        self._left = self._size
-        self.n_channels, self.sample_rate = self._encoding.n_channels, self._encoding.sample_rate
-        require_plausible(self.n_channels, self.sample_rate)
+    It waits for more than the samples asked for only where the audio may end.
+    """
+
+    def __init__(self, file: Readable, raw: Encoding | None = None) -> None:
+        self._stream, self._is_wav, self._has_ended = Lookahead(file), raw is None, False
         self.warnings: list[str] = []
+        self._begin(*((raw, None) if raw else _read_header(self._stream)))
+        self.n_channels, self.sample_rate = self._encoding.n_channels, self._encoding.sample_rate
+        self.sample_bytes = self._encoding.width
+        require_plausible(self.n_channels, self.sample_rate)
 
     def read(self, n_samples: int) -> Float[np.ndarray, "channels samples"]:
         """Waits for them all, so fewer mean that the stream has ended."""
-        width, data = self._encoding.frame_bytes, b""
-        while len(data) < n_samples * width and not self._has_ended:
-            data += self._some(n_samples * width - len(data))
-        if extra := len(data) % width:
-            self.warnings.append(
-                "the stream ended within a sample: check its encoding and its number of channels"
-            )
-        x = as_floats(data[: len(data) - extra], self._encoding)
-        return x.reshape(-1, self.n_channels).T
+        parts = [np.zeros((0, self.n_channels), np.float32)]
+        while n_samples and not self._has_ended:
+            parts.append(self._some(n_samples))
+            n_samples -= len(parts[-1])
+        return np.concatenate(parts).T
 
-    def _some(self, most: int) -> bytes:
-        if self._left == 0:
-            self._look_past_the_end()
-        if self._ahead or self._has_ended:
-            data, self._ahead = self._ahead[:most], self._ahead[most:]
-            return data
-        data = self._file.read(min(most, self._left or most))
-        self._has_ended, self._left = not data, self._left and self._left - len(data)
-        return data
+    def _begin(self, encoding: Encoding, size: int | None) -> None:
+        self._encoding, self._size, self._done = encoding, size, 0
+        self._padding = PaddingWatch(encoding, self.warnings)
 
-    def _look_past_the_end(self) -> None:
-        """A recorder may have stated too small a size. Then what follows is audio, not tags."""
-        following, self._left = self._file.read(5), None
-        name = following[(self._size or 0) % 2 :][:4]
-        self._has_ended = len(name) < 4 or name == b"RIFF" or bool(METADATA.match(name))
-        self._ahead = b"" if self._has_ended else following
-        if name == b"RIFF":
-            self.warnings.append(f"a second WAV file followed, and was not read. {CONVERT}")
+    def _some(self, most: int) -> Float[np.ndarray, "samples channels"]:
+        width = self._encoding.frame_bytes
+        block = self._stream.at(0, most * width)
+        end, stop = self._ends(block) or (len(block), None)
+        data, self._done = self._stream.read(end), self._done + end
+        is_last = stop is not None or end < most * width
+        x = as_floats(data[: end - end % width], self._padding.encoding_of(data, is_last))
+        is_pad_byte = self._is_wav and end % width == 1 and self._done % 2 == 0 and not data[-1]
+        self.warnings.extend([CUT_SHORT] * (end % width > is_pad_byte))
+        if is_last:
+            self._has_ended = stop is None or not self._goes_on_at(stop - end)
+        return x.reshape(-1, self.n_channels)
+
+    def _ends(self, block: bytes) -> tuple[int, int] | None:
+        """If the audio ends within the block: where it does, and where its trailer does."""
+        stated = None if self._size is None else self._size - self._done
+        # Before a stated end, only a recorder that was restarted can break in.
+        names = (MAY_END_AUDIO if stated is None else WAVE_NAME).finditer(block[:stated])
+        for name in names if self._is_wav else ():
+            if (stop := _end_of_trailer(self._stream, name.start(), is_stated=False)) is not None:
+                return name.start(), stop
+        if stated is None or stated >= len(block):
+            return None
+        if (stop := _end_of_trailer(self._stream, stated, is_stated=True)) is not None:
+            return stated, stop
+        self._size = None  # the recorder stated too small a size
+        return self._ends(block)
+
+    def _goes_on_at(self, start: int) -> bool:
+        """A recorder begins a new file every 2 GB, or when it is restarted."""
+        self._stream.read(start)
+        if not WAVE_START.match(self._stream.at(0, 12)):
+            return False
+        try:
+            encoding, size = _read_header(self._stream)
+        except Fault:
+            encoding = None
+        if encoding and (encoding.n_channels, encoding.sample_rate) == self._shape:
+            self.warnings.append(f"{SECOND_FILE}, and was read as more of the first")
+            self._begin(encoding, size)
+            return True
+        self.warnings.append(
+            f"{SECOND_FILE} with another rate, number of channels or codec, and was not read. "
+            "Save the stream as a file and give its name: jaxbss live FILE reads all its parts"
+        )
+        return False
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.n_channels, self.sample_rate
 
 
-class StreamWriter:
-    """Writes each block at once. `finish` may be called from another thread."""
+def _end_of_trailer(stream: Lookahead, start: int, is_stated: bool) -> int | None:
+    """The end of the chunks, tags and padding that begin at `start`, or None if it is audio.
 
-    def __init__(self, descriptor: int, format: str, n_channels: int, sample_rate: int) -> None:
-        self._form, self._is_wav = STREAM_FORMATS[format], format.startswith("wav")
-        self._descriptor, self._shape = descriptor, (n_channels, sample_rate)
-        self._lock, self._n_samples, self.has_clipped = threading.Lock(), 0, False
-        self._write(self._header(None))
-
-    def write(self, sources: Float[np.ndarray, "sources samples"]) -> None:
-        samples, bits = np.ascontiguousarray(sources.T, "<f4"), self._form.bits
-        if self._form.is_float:
-            data = samples.tobytes()
+    Audio may look like a chunk, but hardly like some that lead to the stream's end or a new file.
+    """
+    at, is_known, n_zeros = start, False, 0
+    while at - start <= (MAX_STATED_TRAILER if is_stated else MAX_TRAILER):
+        head = stream.at(at, 32)
+        if WAVE_START.match(head) or (not head and (at == start or stream.at(at - 1, 1))):
+            return at
+        if zeros := len(head) - len(head.lstrip(b"\0")):
+            if (n_zeros := n_zeros + zeros) > MAX_PADDING:
+                break
+            at += zeros
+        elif tag := after_tags(Content(io.BytesIO(head)), 0):
+            at += tag
+        elif CHUNK_NAME.match(head):
+            is_known |= is_stated and bool(METADATA.match(head))
+            at += 8 + int.from_bytes(head[4:8], "little")
         else:
-            scaled = np.rint(samples.astype(float) * 2 ** (bits - 1))
-            fitted = scaled.clip(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
-            self.has_clipped |= bool((fitted != scaled).any())
-            data = as_pcm(fitted.astype("<i4") << (32 - bits), bits)
-        with self._lock:
-            self._write(data)
-            self._n_samples += len(samples)
-
-    def finish(self) -> None:
-        """Take no more blocks, and state the length if the stream went to a file of its own."""
-        self._lock.acquire(timeout=1)
-        n_bytes = self._n_samples * self._shape[0] * self._form.bits // 8
-        with suppress(OSError):
-            end = os.lseek(self._descriptor, 0, os.SEEK_CUR)
-            if n_bytes <= MAX_WAV_BYTES and end == len(self._header(None)) + n_bytes:
-                os.lseek(self._descriptor, 0, os.SEEK_SET)
-                self._write(self._header(self._n_samples))
-                os.ftruncate(self._descriptor, end)  # after `>>`, the header went to the end
-
-    def _header(self, n_samples: int | None) -> bytes:
-        n_channels, rate = self._shape
-        return wav_header(self._form, n_samples, rate, None, n_channels) if self._is_wav else b""
-
-    def _write(self, data: bytes) -> None:
-        while data:
-            data = data[os.write(self._descriptor, data) :]
+            break
+    return start if is_known else None
 
 
-def _read_header(file: BinaryIO) -> tuple[Encoding, int | None]:
+def _read_header(file: Readable) -> tuple[Encoding, int | None]:
     """The encoding, and the size of the audio if the header knows it."""
     if not (start := file.read(12)):
         raise Fault("it is empty. Check the program that should write to it.")
-    if start[:4] not in (b"RIFF", b"RF64", b"BW64") or start[8:] != b"WAVE":
+    if not WAVE_START.match(start):
+        require_binary(start)
         raise Fault(f"it is not WAV. {CONVERT}; or for raw samples give --raw, --rate, --channels.")
-    description, room = b"", MAX_HEADER
+    chunks, room = dict[bytes, bytes](), MAX_HEADER
     while len(header := file.read(8)) == 8:
         name, size = struct.unpack("<4sI", header)
-        if name == b"data" and description:
-            if not (encoding := wave_encoding(description, "<", b"")):
+        if name == b"data" and b"fmt " in chunks:
+            if not (encoding := wave_encoding(chunks[b"fmt "], "<", b"")):
                 raise Fault(f"its samples are compressed. {CONVERT}")
+            if size == 2**32 - 1:
+                size = int.from_bytes(chunks.get(b"ds64", b"")[8:16], "little")
             return encoding, None if not size or is_placeholder(size) else size
         if (room := room - size - 8) < 0:
             break
-        body = file.read(size + size % 2)
-        description = body if name == b"fmt " else description
+        chunks[name] = file.read(size + size % 2)
     raise Fault(f"its header is damaged or cut short. {CONVERT}")

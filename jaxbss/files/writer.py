@@ -154,9 +154,17 @@ def _write_flac(
 
 
 def wav_header(
-    form: Format, n_samples: int | None, rate: int, time_reference: int | None, n_channels: int = 1
+    form: Format,
+    n_samples: int | None,
+    rate: int,
+    time_reference: int | None,
+    n_channels: int = 1,
+    may_grow: bool = False,
 ) -> bytes:
-    """All that comes before the samples. libsndfile would put the time of day in it."""
+    """All that comes before the samples. libsndfile would put the time of day in it.
+
+    One that `may_grow` keeps room to become RF64 in place, as EBU Tech 3306 lays down.
+    """
 
     def chunk(name: bytes, layout: str, *values: int) -> bytes:
         return struct.pack(f"<4sI{layout}", name, struct.calcsize(f"<{layout}"), *values)
@@ -170,14 +178,14 @@ def wav_header(
         chunks = chunk(b"fmt ", "HHIIHH", 1, *fields)
     if time_reference is not None:
         chunks += chunk(b"bext", "338xQH254x", time_reference, 1)
+    room = chunk(b"JUNK", "28x") * may_grow
     if n_samples is None:
-        return b"RIFF\xff\xff\xff\xffWAVE" + chunks + b"data\xff\xff\xff\xff"
+        return b"RIFF\xff\xff\xff\xffWAVE" + room + chunks + b"data\xff\xff\xff\xff"
     n_bytes = width * n_samples
     size = len(b"WAVE") + len(chunks) + len(b"datasize") + n_bytes + n_bytes % 2
     if n_bytes <= MAX_WAV_BYTES:
-        return struct.pack(
-            f"<4sI4s{len(chunks)}s4sI", b"RIFF", size, b"WAVE", chunks, b"data", n_bytes
-        )
+        start = struct.pack("<4sI4s", b"RIFF", size + len(room), b"WAVE")
+        return start + room + chunks + struct.pack("<4sI", b"data", n_bytes)
     sizes = chunk(b"ds64", "QQQ4x", size + 36, n_bytes, n_samples)
     return b"RF64\xff\xff\xff\xffWAVE" + sizes + chunks + b"data\xff\xff\xff\xff"
 

@@ -5,7 +5,6 @@ would compile again for every length. Given NumPy arrays, such a stage therefore
 Given JAX's, as under `jit`, `vmap` or `grad`, the same lines are traced.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
@@ -14,6 +13,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxbss.linalg.threads import usable_cores
 
 T = TypeVar("T")
 Progress = Callable[[float], None]  # takes the fraction done
@@ -111,5 +112,5 @@ def _threaded(function: Callable[..., T], *items: Sequence[Any]) -> Iterator[T]:
         with jax.enable_x64(x64), jax.default_device(device):
             return function(*arguments)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(usable_cores(), MOST_THREADS)) as pool:
         yield from pool.map(call, *items)

@@ -1,5 +1,6 @@
 """BSS Eval version 3 (Vincent, Gribonval and Févotte, 2006)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxbss.linalg.assignment import best_order
 from jaxbss.linalg.programs import program
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.metrics.grid import Grid
 from jaxbss.metrics.projection import fit_filters, inner
 from jaxbss.metrics.signals import at_unit_peak, checked_mixture, checked_pair, decibels
@@ -56,7 +58,7 @@ def bss_eval(references: ArrayLike, estimates: ArrayLike) -> BssScores:
         >>> order.tolist(), round(float(sir.mean()))
         ([1, 0], 20)
     """
-    return _scores(*checked_pair(references, estimates))
+    return _awaited(_scores, *checked_pair(references, estimates))
 
 
 def bss_eval_improvement(
@@ -85,7 +87,13 @@ def bss_eval_improvement(
         20
     """
     references, estimates = checked_pair(references, estimates)
-    return _improvements(references, estimates, checked_mixture(mixture, references))
+    return _awaited(_improvements, references, estimates, checked_mixture(mixture, references))
+
+
+@one_blas_thread(lapack=True)
+def _awaited(score: Callable[..., BssScores], *signals: Array) -> BssScores:
+    """JAX returns before LAPACK has run, which must happen while its threads are held."""
+    return jax.block_until_ready(score(*signals))
 
 
 @program()

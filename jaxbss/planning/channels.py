@@ -69,3 +69,25 @@ def inspect_covariance(
     return ChannelReport(
         False, tuple(np.flatnonzero(~live).tolist()), bool(one_signal), tuple(noisy)
     )
+
+
+def channel_notes(report: ChannelReport, reference: int | None = None) -> list[Note]:
+    """What to say of a report. `reference` is the channel that stands in for a dead one."""
+    notes = list(report.notes)
+    if report.silent:
+        notes.append(Note("silent", "the recording is silent, so its sources are too"))
+    if report.dead:
+        message = f"channel {', '.join(map(str, report.dead))} is dead (counting from 0)"
+        if report.noisy:
+            noisy = ", ".join(map(str, report.noisy))
+            message += f": channel {noisy} holds only hiss, buzz or static that no other one hears"
+        if reference is not None:
+            message += f", so channel {reference} is the reference"
+        notes.append(Note("dead-channel", message, report.dead))
+    if report.one_signal:
+        message = (
+            "the channels hold one signal, as when mono is saved as stereo: "
+            "separation needs two microphones or more"
+        )
+        notes.append(Note("one-signal", message))
+    return notes

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.algorithm.core import Algorithm
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.notes import warn_of
 from jaxbss.planning.options import Options, require_count
 from jaxbss.planning.plan import Plan
@@ -77,6 +78,7 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.vmap(function)(*stacked)
 
 
+@one_blas_thread()
 def _screen(index: int, x: ArrayLike, sample_rate: float, options: Options) -> Screened:
     if isinstance(x, jax.core.Tracer):
         raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
@@ -106,6 +108,7 @@ def _groups(
     yield from waiting.values()
 
 
+@one_blas_thread()
 def _separate_group(
     jobs: list[Screened], sample_rate: float, devices: tuple[Any, ...]
 ) -> Iterable[Any]:

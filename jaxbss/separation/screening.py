@@ -133,24 +133,9 @@ def live_channels(
     """The channels to separate from, the reference among them, and what to say of them."""
     n_channels = len(powers)
     live = tuple(channel for channel in range(n_channels) if channel not in report.dead)
-    notes = list(report.notes)
-    if report.silent:
-        notes.append(Note("silent", "the recording is silent, so its sources are too"))
-    if report.dead:
-        message = f"channel {', '.join(map(str, report.dead))} is dead (counting from 0)"
-        if report.noisy:
-            noisy = ", ".join(map(str, report.noisy))
-            message += f": channel {noisy} holds only hiss, buzz or static that no other one hears"
-        if ref_mic in report.dead:
-            ref_mic = live[0]
-            message += f", so channel {ref_mic} is the reference"
-        notes.append(Note("dead-channel", message, report.dead))
-    if report.one_signal:
-        message = (
-            "the channels hold one signal, as when mono is saved as stereo: "
-            "separation needs two microphones or more"
-        )
-        notes.append(Note("one-signal", message))
+    is_replaced = bool(report.dead) and ref_mic in report.dead
+    ref_mic = live[0] if is_replaced else ref_mic
+    notes = channels.channel_notes(report, ref_mic if is_replaced else None)
     # Channels that are out of step seem to hear different sources.
     if isinstance(ref_mic, int | np.integer) and not report.notes:
         notes += hiding_notes(powers, live, int(ref_mic))

@@ -15,6 +15,7 @@ from jaxbss.algorithm.waveform import Progress
 from jaxbss.auto import procedure
 from jaxbss.linalg.arrays import jit_unless_numpy, namespace
 from jaxbss.linalg.numerics import peak
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.notes import Note, warn_of
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
@@ -150,6 +151,7 @@ def separate_with_details(
     return result
 
 
+@one_blas_thread()
 def separate_whole(
     x: Float[ArrayLike, "channels samples"],
     sample_rate: float,

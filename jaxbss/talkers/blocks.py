@@ -15,6 +15,7 @@ from jaxbss.linalg.arrays import in_threads
 from jaxbss.linalg.numerics import peak, tiny
 from jaxbss.planning.channels import RunningCovariance
 from jaxbss.planning.checks import require_finite
+from jaxbss.planning.limits import MAX_TALKERS
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import InMemory, Selected, Source
 from jaxbss.planning.talkers import TalkerOptions
@@ -97,6 +98,12 @@ def survey(source: Source, options: TalkerOptions, progress: Progress | None = N
         best = np.append(best, [reference] * absent)
     elif not len(best) and options.n_talkers is None:
         notes += (Note("no-speech", "no speech was found, so all of the sound is background"),)
+    elif len(best) == MAX_TALKERS and options.n_talkers is None:
+        message = (
+            f"the limit of {MAX_TALKERS} talkers was reached. If there are more, some of them "
+            "share a track: cut the recording into parts with fewer people"
+        )
+        notes += (Note("talker-limit", message),)
     given_at = best if options.ref_mic == "best" else np.full_like(best, reference)
     roster = Roster(activity, best)
     return Survey(source, working, live, roster, given_at, reference, weights, options.dry, notes)

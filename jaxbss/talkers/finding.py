@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxbss.linalg.programs import is_traced
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.checks import require_waveform
 from jaxbss.planning.notes import Note, warn_of
 from jaxbss.planning.sources import InMemory
@@ -75,12 +76,13 @@ def find_talkers(
         True
     """
     source = InMemory(concrete_recording(x), sample_rate)
-    found = survey(source, TalkerOptions(n_talkers, ref_mic, dry, seed))
-    signals = np.empty((len(found.microphones) + 1, source.n_samples), np.float32)
-    presence, done = [], 0
-    for block in talker_blocks(found):
-        signals[:, done : (done := done + block.signals.shape[1])] = block.signals
-        presence.append(block.presence)
+    with one_blas_thread(lapack=dry is True):
+        found = survey(source, TalkerOptions(n_talkers, ref_mic, dry, seed))
+        signals = np.empty((len(found.microphones) + 1, source.n_samples), np.float32)
+        presence, done = [], 0
+        for block in talker_blocks(found):
+            signals[:, done : (done := done + block.signals.shape[1])] = block.signals
+            presence.append(block.presence)
     segments = timeline(np.hstack(presence), source.n_samples / sample_rate)
     order, segments = by_first_word(segments, len(found.microphones))
     warn_of(found.notes)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxbss.algorithm.waveform import on_host
 from jaxbss.linalg.arrays import namespace
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.checks import require_finite, require_waveform
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import InMemory
@@ -25,6 +26,7 @@ from jaxbss.talkers.rounds import outputs_of
 from jaxbss.talkers.turns import turns_of
 
 
+@one_blas_thread()
 def screen(x: Float[ArrayLike, "channels samples"]) -> tuple[list[int], tuple[Note, ...]]:
     """The channels that are working microphones, and a `Note` for each fault.
 
@@ -38,6 +40,7 @@ def screen(x: Float[ArrayLike, "channels samples"]) -> tuple[list[int], tuple[No
     return live.tolist(), notes
 
 
+@one_blas_thread()
 def count(x: Float[ArrayLike, "channels samples"], n_talkers: int | None = None) -> Roster:
     """Find the talkers, when each is active, and the microphone that hears each best.
 
@@ -50,6 +53,7 @@ def count(x: Float[ArrayLike, "channels samples"], n_talkers: int | None = None)
     return roster_of(source, gains_of(whole.var(1, np.float64)), load_weights(), n_talkers)
 
 
+@one_blas_thread()
 def separate(
     x: Float[ArrayLike, "channels samples"],
     roster: Roster,
@@ -79,6 +83,7 @@ def separate(
     return filtered(samples, given, turns_of(roster.activity), mics, SECOND)[:, 0]
 
 
+@one_blas_thread()
 def clean(
     outputs: Float[ArrayLike, "talkers samples"],
     heard: Float[ArrayLike, "talkers samples"],

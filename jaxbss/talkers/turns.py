@@ -34,7 +34,11 @@ def is_active(activity: Activity) -> Turns:
     for row, own in zip(flags, smooth, strict=True):
         leading = own[own > 0.5 * smooth.sum(0)]
         usual = np.quantile(leading, 0.7) if len(leading) else own.max()
-        row[:] = flagged(runs(own > FAINT * usual, ticks(0.5), ticks(SHORTEST)), len(row))
+        spans = runs(own > FAINT * usual, ticks(0.5))
+        lengths = np.diff(spans)[:, 0]
+        # An end of the recording cuts a word short, and a talker's only word counts at any length.
+        lengths *= 1 + ((spans == 0) | (spans == len(row))).any(1)
+        row[:] = flagged(spans[lengths >= min(ticks(SHORTEST), lengths.max(initial=0))], len(row))
     return flags
 
 
@@ -47,7 +51,9 @@ def turns_of(activity: Activity) -> Turns:
     turns = np.zeros_like(active)
     for turn, row in zip(turns, active, strict=True):
         spans = runs(row, ticks(PAUSE)) + np.array([[-1, 1]]) * ticks(MARGIN)
-        spans[spans < ticks(PAUSE)], spans[spans > length - ticks(PAUSE)] = 0, length
+        # What is left before the first turn or after the last is too short to be a pause.
+        starts, stops = spans.T
+        starts[starts < ticks(PAUSE)], stops[stops > length - ticks(PAUSE)] = 0, length
         turn[:] = flagged(spans, length)
     return turns | (turns.mean(1) > MOSTLY).all()
 

@@ -66,3 +66,50 @@ def test_a_folder_that_others_can_write_to_is_not_used(workspace, monkeypatch):
     assert jax_settings._cache_folder() == workspace / "jaxbss"
     (workspace / "jaxbss").chmod(0o777)
     assert jax_settings._cache_folder() is None
+
+
+@pytest.mark.parametrize(
+    ("name", "done"), [("serialize", "stored"), ("deserialize_and_load", "loaded")]
+)
+def test_a_change_in_jax_is_told_once_and_costs_only_time(
+    tmp_path, monkeypatch, capsys, name, done
+):
+    monkeypatch.delattr(f"jax.experimental.serialize_executable.{name}")
+    for size in (3, 4):
+        launch(ProgramStore(tmp_path), size)
+    capsys.readouterr()
+    later = ProgramStore(tmp_path)
+    assert [launch(later, size) for size in (3, 4)] == [1, 1]
+    assert capsys.readouterr().err.count(f"cannot be {done} (ImportError") == 1
+
+
+def test_another_number_of_cores_gets_its_own_programs(tmp_path, monkeypatch):
+    def traces_with(n_cores):
+        monkeypatch.setattr("jaxbss.linalg.threads.usable_cores", lambda: n_cores)
+        programs._setting.cache_clear()
+        return launch(ProgramStore(tmp_path))
+
+    assert list(map(traces_with, (1, 2, 1))) == [1, 1, 0]
+    programs._setting.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "separate take.wav --overwrite",
+        "talkers take.wav --overwrite --dry",
+        "live take.wav -o out.wav --overwrite",
+    ],
+    ids=lambda line: line.split()[0],
+)
+def test_a_second_run_loads_all_its_programs(spawn, record, talk, workspace, line):
+    def compiled():
+        cache = {"XDG_CACHE_HOME": str(workspace / "cache"), "JAX_LOG_COMPILES": "1"}
+        process = spawn("-m", "jaxbss", *line.split(), **cache)
+        log = process.communicate()[1]
+        assert process.returncode == 0 and "compiled program" not in log
+        return log.count("Finished XLA compilation of jit(stored)")
+
+    record("take.wav", talk)
+    assert compiled() == len(os.listdir("cache/jaxbss")) > 0
+    assert compiled() == 0

@@ -64,6 +64,23 @@ def test_stacked_devices_are_synchronised(command, record, x):
     assert soundfile.info("separated/first/talker_2.flac").frames == x.shape[1]
 
 
+@pytest.mark.parametrize("flags", [[], ["--no-sync"]])
+def test_the_files_of_a_call_start_together_and_keep_their_ends(command, record, flags):
+    anna, ben = jaxbss.demo_recording().dry[:, : 6 * RATE]
+    ben = ben * (np.arange(6 * RATE) > 3.5 * RATE)
+    files = record("O'Brien.wav", anna[: 3 * RATE]), record("ben.wav", ben)
+    result = command("talkers", "--stack", *files, *flags)
+    assert result.status == 0 and "2 talkers" in result.out
+    assert ("note: O'Brien.wav (and 1 more): no sound of" in result.err) == (not flags)
+    track = soundfile.read("separated/O'Brien/talker_2.wav")[0]
+    assert track.shape == ben.shape and np.corrcoef(track, ben)[0, 1] > 0.99
+    assert Path("separated/O'Brien/talkers.rttm").read_text().startswith("SPEAKER O'Brien 1 ")
+
+
+def test_no_sync_needs_stack(command, record):
+    assert "give --stack" in command("talkers", record("take.wav"), "--no-sync").err
+
+
 def test_a_folder_goes_on_past_a_bad_file_and_silence_has_no_talkers(command, record, x):
     record("takes/mono.wav", x[0])
     record("takes/quiet.wav", np.zeros_like(x))

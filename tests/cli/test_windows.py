@@ -1,6 +1,9 @@
 """What Windows does otherwise, imitated: no shell expands wildcards, and open files cannot move."""
 
+import errno
+import io
 import os
+import sys
 import threading
 from pathlib import Path
 
@@ -62,3 +65,14 @@ def test_an_interrupt_removes_a_draft_whose_files_are_open(tmp_path, monkeypatch
         file.write(b"the work goes on for a moment")
         assert not os.listdir(tmp_path)
         raise KeyboardInterrupt
+
+
+def test_a_reader_that_has_left_is_no_error(separate, record, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(sys, "stdout", Closed())
+    run = separate(record("a.wav"), record("b.wav"))
+    assert run.status == 0 and "error" not in run.err
+    assert sorted(os.listdir("separated")) == ["a", "b"]

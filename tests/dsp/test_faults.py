@@ -129,3 +129,14 @@ def test_separate_treats_hiss_as_a_dead_channel_and_warns_of_clocks():
     np.testing.assert_array_equal(y[:2], separate(DEMO.mixture))
     with pytest.warns(jaxbss.SeparationWarning, match="0.100 s later.*--sync"):
         separate(np.stack([DEMO.mixture[0], late(DEMO.mixture[1], 0.1)]))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 9])
+def test_tracks_with_no_bleed_that_are_gated_between_turns_have_no_delay(seed):
+    rng = np.random.default_rng(seed)
+    voices = np.tile(np.vstack([DEMO.dry, soxr.resample(DEMO.dry[0], 5, 6)[-N:]]), 3)
+    floor = (np.arange(30) % 3).repeat(rng.integers(2 * RATE, 5 * RATE, 30))[: 3 * N]
+    gated = voices * (floor == np.arange(3)[:, None])
+    assert screen(gated) == FAULTLESS
+    with pytest.raises(ValueError, match="share no sound"):
+        jaxbss.synchronize(list(gated), RATE)

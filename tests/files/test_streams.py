@@ -1,13 +1,13 @@
 import io
-import os
 import struct
 
 import numpy as np
 import pytest
 import soundfile
 
-from jaxbss.files.errors import Fault
-from jaxbss.files.streams import StreamReader, StreamWriter
+from jaxbss.files.errors import Fault, FileError
+from jaxbss.files.streams import StreamReader
+from tests.files.making import opened
 
 
 def wav(x, subtype="PCM_16", **form):
@@ -20,9 +20,13 @@ def with_size(data, size):
     return data[:at] + struct.pack("<I", size) + data[at + 4 :]
 
 
-def read_all(data):
+def read_all(data, block=7):
     reader = StreamReader(io.BytesIO(data))
-    return np.hstack([reader.read(7) for _ in range(20)]), reader.warnings
+    return np.hstack([reader.read(block) for _ in range(50)]), reader.warnings
+
+
+def chunk(name, size):
+    return name + struct.pack("<I", size) + np.random.default_rng(0).bytes(size) + bytes(size % 2)
 
 
 @pytest.mark.parametrize("size", [0, 40, 0x7FFFF000, 2**31, 2**32 - 1, 10_000])
@@ -41,6 +45,64 @@ def test_tags_are_not_audio_and_a_second_file_is_named(mixture, subtype, kind):
     assert "within a sample" in read_all(data[:-1])[1][0]
 
 
+KNOWN = [chunk(name, 41) for name in (b"levl", b"cart", b"minf", b"iXML")]
+OTHERS = [chunk(b"Cr8r", 9), chunk(b"levl", 2**21), b"ID3\3\0\0\0\0\0\2xy", b"TAG" + b"x" * 125]
+
+
+@pytest.mark.parametrize(
+    "trailer", [*KNOWN, *OTHERS, OTHERS[0] + KNOWN[0], KNOWN[0][:20], bytes(512)], ids=len
+)
+@pytest.mark.parametrize("kind", ["WAV", "RF64"])
+@pytest.mark.parametrize("block", [7, 101])
+def test_whatever_follows_the_stated_end_is_not_sound(mixture, trailer, kind, block):
+    data = wav(x := mixture[[0, 1, 0], 9000:9101], "PCM_24", format=kind)
+    np.testing.assert_equal(read_all(data + bytes(len(data) % 2) + trailer, block), (x, []))
+
+
+@pytest.mark.parametrize("trailer", [*KNOWN, KNOWN[1] + OTHERS[0]], ids=lambda one: str(one[:4]))
+@pytest.mark.parametrize("rows", [[0, 1], [0, 1, 0]], ids=["even", "odd"])
+def test_chunks_behind_audio_of_unknown_size_are_not_sound(mixture, tmp_path, trailer, rows):
+    data = with_size(wav(x := mixture[rows, 9000:9101], "PCM_24"), 2**32 - 1) + trailer
+    (tmp_path / "a.wav").write_bytes(data)
+    np.testing.assert_equal([read_all(data), opened(tmp_path / "a.wav")], [(x, [])] * 2)
+
+
+@pytest.mark.parametrize("name", [b"LIST", b"abcd", b"RIFF"])
+@pytest.mark.parametrize("size", [8, 10**5, 2**31])
+def test_sound_that_looks_like_a_chunk_is_sound(mixture, name, size):
+    data = wav(mixture[:, 9000:9100])
+    data = data[:84] + name + struct.pack("<I", size) + data[92:]
+    x = soundfile.read(io.BytesIO(data), dtype="float32")[0].T
+    for stated in [400, 2**32 - 1] + [40] * (name != b"LIST"):
+        np.testing.assert_equal(read_all(with_size(data, stated)), (x, []))
+
+
+@pytest.mark.parametrize("size", [400, 10_000, 2**31, 2**32 - 1])
+def test_a_second_file_goes_on_where_the_first_ended(mixture, size):
+    x = mixture[:, 9000:9200]
+    y, (warning,) = read_all(with_size(wav(x[:, :100]), size) + wav(x[:, 100:], "FLOAT"))
+    np.testing.assert_array_equal(y, x)
+    assert "second WAV file followed, and was read" in warning
+
+
+def test_the_advice_for_a_second_file_of_another_form_works(mixture, tmp_path):
+    x = mixture[:, 9000:9100]
+    y, (warning,) = read_all(data := wav(x) + wav(x[:1]))
+    np.testing.assert_array_equal(y, x)
+    assert "was not read. Save the stream as a file" in warning
+    (tmp_path / "saved").write_bytes(data)
+    np.testing.assert_array_equal(opened(tmp_path / "saved")[0][0], np.tile(x[0], 2))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig"])
+def test_what_powershell_made_of_a_wav_is_named(mixture, tmp_path, encoding):
+    (path := tmp_path / "a.wav").write_bytes(wav(mixture).decode("cp437").encode(encoding))
+    with pytest.raises(Fault, match="PowerShell"):
+        read_all(path.read_bytes())
+    with pytest.raises(FileError, match=r"PowerShell.* -o FILE"):
+        opened(path)
+
+
 def test_a_damaged_header_is_a_fault_and_nothing_else(mixture):
     rng, data, n_refused = np.random.default_rng(0), wav(mixture[:, :100]), 0
     for _ in range(500):
@@ -53,18 +115,3 @@ def test_a_damaged_header_is_a_fault_and_nothing_else(mixture):
     assert 250 < n_refused < 500
     with pytest.raises(Fault, match="compressed"):
         read_all(wav(mixture, "ULAW"))
-
-
-@pytest.mark.parametrize("mode", ["wb", "ab"])
-@pytest.mark.parametrize("form", ["wav", "wav16", "wav24"])
-def test_a_file_holds_the_samples_and_integers_clip(tmp_path, mixture, form, mode):
-    x = np.hstack([mixture[:, 9000:9100], [[2], [-2]]])
-    with open(tmp_path / "out.wav", mode) as file:
-        writer = StreamWriter(file.fileno(), form, 2, 16_000)
-        writer.write(x)
-        writer.finish()
-    y = soundfile.read(tmp_path / "out.wav")[0].T
-    np.testing.assert_allclose(y, x if form == "wav" else x.clip(-1, 1), atol=2**-15)
-    assert writer.has_clipped == (form != "wav")
-    stated = int.from_bytes((tmp_path / "out.wav").read_bytes()[4:8], "little")
-    assert stated == (os.path.getsize(tmp_path / "out.wav") - 8 if mode == "wb" else 2**32 - 1)

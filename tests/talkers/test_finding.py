@@ -8,7 +8,10 @@ from experiments.network import noises
 from experiments.rooms import SimulatedRoom, play
 from experiments.talkers import judges, scenes
 from jaxbss import SeparationWarning, find_talkers
+from jaxbss.planning.sources import InMemory
+from jaxbss.planning.talkers import TalkerOptions
 from jaxbss.talkers import blocks, roster, rounds
+from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard
 
@@ -27,6 +30,43 @@ def test_more_talkers_than_microphones_come_in_order_and_are_quiet_in_between():
         assert own[-1][1] == pytest.approx(end, abs=0.4)
         energy = found.signals[row] ** 2
         assert energy[int(start * RATE) : int((end + 0.3) * RATE)].sum() > 0.995 * energy.sum()
+
+
+@pytest.mark.parametrize("length", [0.2, 0.45])
+def test_a_word_at_either_end_is_in_its_talkers_track_and_segments(length):
+    turns = [(0, 0, length), (1, 1.6, 3.8), (0, 4.2, 6.4), (1, 8 - length, 8)]
+    images = conversation([(k, a + 1, b + 1) for k, a, b in turns], 9)[..., RATE:]
+    found = find_talkers(heard(images), RATE, ref_mic=0)
+    assert len(found.signals) == 2
+    for talker, start, end in (turns[0], turns[-1]):
+        word = slice(round(start * RATE), round(end * RATE))
+        truth = images[talker, 0, word]
+        assert np.sum((found.signals[talker, word] - truth) ** 2) < 0.05 * np.sum(truth**2)
+        assert any(row == talker and a < (start + end) / 2 < b for row, a, b in found.segments)
+
+
+@pytest.mark.parametrize("seconds", [0.4, 0.6, 0.9, 1.4])
+def test_a_clip_of_a_word_comes_back(seconds):
+    x = heard(conversation([(0, 1, 1 + seconds)], 1 + seconds)[..., RATE:])
+    found = find_talkers(x, RATE, ref_mic=0)
+    assert len(found.signals) == 1 and found.segments
+    assert np.sum(found.background**2) < 0.05 * np.sum(x[0] ** 2)
+
+
+@pytest.mark.parametrize("n_ticks", [4, 8, 20, 40, 70, 200])
+def test_a_turn_holds_all_of_its_talkers_activity_wherever_that_lies(n_ticks):
+    for start in range(n_ticks - 3):
+        activity = np.float32(abs(np.arange(n_ticks) - start - 1.5) < 2)[None]
+        assert turns_of(activity)[activity > 0].all()
+
+
+def test_a_count_at_the_limit_is_warned_of(monkeypatch):
+    x, options = heard(at_once(4)), TalkerOptions()
+    many = roster.Roster(np.ones((8, 126), np.float32), np.zeros(8, int))
+    monkeypatch.setattr(blocks, "roster_of", lambda *_: many)
+    (note,) = blocks.survey(InMemory(x, RATE), options).notes
+    assert note.kind == "talker-limit" and "limit of 8 talkers was reached" in note.message
+    assert not blocks.survey(InMemory(x, RATE), options._replace(n_talkers=8)).notes
 
 
 def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():

@@ -2,17 +2,22 @@
 
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxbss.cli.jobs.task import Shape
 from jaxbss.files.audio import Recording, open_recording
 from jaxbss.files.combining import Placed
+from jaxbss.planning.notes import Note
+
+if TYPE_CHECKING:
+    from jaxbss.dsp.clocks.joining import Joined
 
 
 class Input(NamedTuple):
     files: tuple[Path, ...]
     channels: tuple[int, ...] | None = None  # counted through all the files
     sync: bool = False
+    may_be_call: bool = False  # one file a person: they may share no sound, and end at any time
 
     @property
     def name(self) -> str:
@@ -20,7 +25,34 @@ class Input(NamedTuple):
         return f"{first} (and {len(others)} more)" if others else str(first)
 
     def open(self) -> AbstractContextManager[Recording]:
-        return open_recording(*self.files, channels=self.channels, sync=self.sync)
+        return open_recording(
+            *self.files, channels=self.channels, sync=self.sync, any_lengths=self.may_be_call
+        )
+
+    def lined_up(self, opened: Recording) -> Recording:
+        """What `open` gave, on one clock."""
+        if not self.sync:
+            return opened
+        from jaxbss.dsp.clocks.joining import Joined
+        from jaxbss.dsp.clocks.verdict import NoMatch, PartialMatch
+
+        names = [str(path) for path in opened.paths]
+        try:
+            joined = Joined(opened.devices, names, or_together=self.may_be_call)
+        except (NoMatch, PartialMatch) as error:
+            cure = "add --no-sync" if self.may_be_call else "leave out --sync"
+            raise ValueError(
+                f"{str(error).rstrip('.')}. If they started together, {cure}."
+            ) from None
+        has_match = len(joined.unmatched) < len(names) - 1
+        recording = Synchronised(opened, joined) if has_match else opened.started_together()
+        if joined.unmatched:
+            message = (
+                f"no sound of {names[0]} was found in {', '.join(joined.unmatched)}, so they are "
+                "taken to start together, as the files of a call do. --no-sync skips the search."
+            )
+            recording.notes += (Note("started-together", message),)
+        return recording
 
 
 def shape_of(recording: Recording, sync: bool) -> Shape:
@@ -32,10 +64,7 @@ def shape_of(recording: Recording, sync: bool) -> Shape:
 class Synchronised(Recording):
     """A recording's devices on the first one's clock, which makes them one device."""
 
-    def __init__(self, apart: Recording) -> None:
-        from jaxbss.dsp.clocks.joining import Joined
-
-        joined = Joined(apart.devices, [str(path) for path in apart.paths])
+    def __init__(self, apart: Recording, joined: "Joined") -> None:
         Placed.__init__(self, [joined], [0], [0])
         self.devices, self.paths = (joined,), apart.paths[:1]
         self.lossy, self.time_reference = apart.lossy, apart.time_reference

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxbss import __version__
 from jaxbss.cli.channels import renumbered
 from jaxbss.cli.failures import in_flags
-from jaxbss.cli.jobs.inputs import Input, Synchronised, shape_of
+from jaxbss.cli.jobs.inputs import Input, shape_of
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, full_names, read_manifest, sha256
 from jaxbss.cli.jobs.outputs import Outputs
 from jaxbss.cli.jobs.results import MIXTURE, REPORT, draft_of, require_folder, results_in
@@ -17,6 +17,7 @@ from jaxbss.cli.jobs.task import Progress, Shape, Task
 from jaxbss.files.audio import Recording
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import FORMATS, require_writable
+from jaxbss.linalg.threads import one_blas_thread
 
 # Notes of these kinds say what was done. All others are warnings.
 FINDINGS = {"synchronized", "started-together", "heard-at", "picture"}
@@ -59,9 +60,10 @@ def survey(job: Job) -> tuple[Shape, list[str]]:
     return shape, job.task.survey(shape)
 
 
+@one_blas_thread()  # a cluster's worker has loaded BLAS before it gets our settings
 def run_job(job: Job, progress: Progress | None = None) -> Done:
     """Do a job that passed `survey`. Every refusal comes before JAX is imported."""
-    files, channels, sync = job.input
+    files, channels, sync, _ = job.input
     wanted = Manifest(
         full_names(files),
         [sha256(path) for path in files],
@@ -75,7 +77,7 @@ def run_job(job: Job, progress: Progress | None = None) -> Done:
     if earlier := finished_result(job, wanted):
         return Done(earlier)
     with job.input.open() as opened:
-        recording = Synchronised(opened) if sync else opened
+        recording = job.input.lined_up(opened)
         require_separable(recording)
         with draft_of(job.folder) as draft:
             outputs = Outputs(draft, recording, job.audio_format, job.folder.name)

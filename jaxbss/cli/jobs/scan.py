@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.faults import differ_only_by_coding, screen_channels
+from jaxbss.dsp.faults import screen_channels
 from jaxbss.files.audio import Recording
 from jaxbss.planning.channels import RunningCovariance
 from jaxbss.planning.checks import require_finite
@@ -16,7 +16,7 @@ ROUNDING_POWER = 0.3 * STEP_16_BIT**2
 def require_separable(recording: Recording) -> None:
     """Raise `ValueError` for a sample that is not finite, or channels that hold one signal."""
     covariance, is_16_bit = _measure(recording)
-    report = screen_channels(recording, covariance)
+    report = screen_channels(recording, covariance, recording.lossy)
     if report.silent:
         return
     if len(report.dead) == recording.n_channels - 1:
@@ -29,11 +29,7 @@ def require_separable(recording: Recording) -> None:
     working = np.ones(recording.n_channels)
     working[list(report.dead)] = 0
     covariance = covariance * np.outer(working, working)
-    if (
-        report.one_signal
-        or (is_16_bit and _differ_only_by_rounding(covariance))
-        or (recording.lossy and differ_only_by_coding(recording, covariance))
-    ):
+    if report.one_signal or (is_16_bit and _differ_only_by_rounding(covariance)):
         raise ValueError(
             "the channels hold one signal (mono saved as stereo). "
             "Separation needs a recording from two microphones or more."

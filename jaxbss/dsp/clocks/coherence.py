@@ -15,18 +15,27 @@ def sharing(X: Spectra) -> Float[np.ndarray, "channels channels"]:
     """By how many standard deviations each pair's coherence exceeds chance.
 
     Chance is measured on frames from different times, between which steady tones cohere too.
+    Gated tracks may have no sound in common at those times, so it is never taken for less than
+    the coherence of unrelated frames, which is 1.
     """
     rows = np.ascontiguousarray(X[..., :N_BINS].reshape(len(X), -1, N_BINS).transpose(2, 0, 1))
 
-    def coherence(others: np.ndarray) -> np.ndarray:
+    def coherence(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """And whether the two have any sound in common."""
         chance = abs(rows) ** 2 @ (abs(others) ** 2).swapaxes(1, 2)
-        return np.minimum(abs(rows @ others.conj().swapaxes(1, 2)) ** 2 / (chance + TINY), CEILING)
+        found = abs(rows @ others.conj().swapaxes(1, 2)) ** 2 / (chance + TINY)
+        return np.minimum(found, CEILING), chance > TINY
 
-    excess = coherence(rows) - coherence(np.roll(rows, int(0.38 * rows.shape[-1]), -1))
-    excess = (excess + excess.swapaxes(1, 2)) / 2
-    # A distant microphone may share the low frequencies alone. Neighbouring bins are alike.
-    tops = (N_BINS // 4, N_BINS)
-    return np.max([excess[:top].sum(0) / np.sqrt(3 * top) for top in tops], axis=0)
+    found, is_heard = coherence(rows)
+    shifted, _ = coherence(np.roll(rows, int(0.38 * rows.shape[-1]), -1))
+    shifted = (shifted + shifted.swapaxes(1, 2)) / 2
+
+    def excess(top: int) -> np.ndarray:
+        chance = np.maximum(shifted[:top].sum(0), is_heard[:top].sum(0))
+        return (found[:top].sum(0) - chance) / np.sqrt(3 * top)  # neighbouring bins are alike
+
+    # A distant microphone may share the low frequencies alone.
+    return np.maximum(excess(N_BINS // 4), excess(N_BINS))
 
 
 def delay(cross: Complex[np.ndarray, "segments bins"]) -> float:

@@ -1,22 +1,21 @@
 """Several devices as one recording."""
 
 from collections.abc import Sequence
+from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.clocks.matching import MIN_SEGMENTS
-from jaxbss.dsp.clocks.spectra import MIN_RATE, SEGMENT, Clock, duration
-from jaxbss.dsp.clocks.verdict import Device, find_clock
+from jaxbss.dsp.clocks.spectra import MIN_RATE, Clock, duration
+from jaxbss.dsp.clocks.verdict import Device, NoMatch, find_clock
 from jaxbss.dsp.resampling import TILE, Resampled
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.checks import require_finite
 from jaxbss.planning.limits import MAX_CHANNELS, MAX_SAMPLE_RATE
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import InMemory, Source, as_float
-
-MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
 
 
 class Synchronized(NamedTuple):
@@ -69,10 +68,12 @@ def synchronize(devices: Sequence[Any], sample_rate: float | Sequence[float]) ->
             f"got {len(rates)} sample rates for {len(devices)} devices: give one, or one for each"
         )
     arrays = [_samples(x, f"device {index}") for index, x in enumerate(devices)]
-    joined = Joined([InMemory(x, rate) for x, rate in zip(arrays, rates, strict=True)])
+    with one_blas_thread():
+        joined = Joined([InMemory(x, rate) for x, rate in zip(arrays, rates, strict=True)])
     signals = np.empty((joined.n_channels, joined.n_samples), np.result_type(np.float32, *arrays))
-    for start in range(0, joined.n_samples, 16 * TILE):
-        signals[:, start : start + 16 * TILE] = joined.read(start, start + 16 * TILE)
+    with one_blas_thread():
+        for start in range(0, joined.n_samples, 16 * TILE):
+            signals[:, start : start + 16 * TILE] = joined.read(start, start + 16 * TILE)
     if signals.dtype != np.float32:
         # Sources give single precision, but what needs no resampling must not be rounded.
         rows = np.split(signals, np.cumsum([len(x) for x in arrays])[:-1])
@@ -86,18 +87,32 @@ class Joined:
     """`synchronize` for sources of blocks, in bounded memory. It is a source itself.
 
     Making one reads each device forwards a few times. `names` are for notes and refusals.
+    With `or_together`, a device whose sound cannot tell its clock is taken to start with the
+    first, and is kept whole. `unmatched` lists those.
     """
 
-    def __init__(self, devices: Sequence[Source], names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        devices: Sequence[Source],
+        names: Sequence[str] | None = None,
+        or_together: bool = False,
+    ) -> None:
         names = names or [f"device {index}" for index in range(len(devices))]
         _require_devices(devices, names)
         first = devices[0]
         self.sample_rate, self.n_samples = first.sample_rate, first.n_samples
         self.n_channels = sum(device.n_channels for device in devices)
-        reference, clocks, notes = Device.of(first, names[0]), [Clock()], []
-        channel = first.n_channels
+        reference = cache(lambda: Device.of(first, names[0]))
+        clocks, notes, channel, self.unmatched = [Clock()], [], first.n_channels, []
         for device, name in zip(devices[1:], names[1:], strict=True):
-            clock, found = find_clock(reference, Device.of(device, name))
+            try:
+                clock, found = find_clock(reference(), Device.of(device, name))
+            except NoMatch:
+                if not or_together:
+                    raise
+                clock, found = Clock(), []
+                self.unmatched.append(name)
+                self.n_samples = max(self.n_samples, round(duration(device) * self.sample_rate))
             rows = tuple(range(channel, channel + device.n_channels))
             clocks.append(clock)
             notes += [note._replace(channels=rows) for note in found]
@@ -148,5 +163,5 @@ def _require_devices(devices: Sequence[Source], names: Sequence[str]) -> None:
             raise ValueError(
                 f"{name}: the sample rate must be {MIN_RATE} to {MAX_SAMPLE_RATE} Hz, not {rate!r}"
             )
-        if not device.n_channels or duration(device) < MIN_SECONDS:
-            raise ValueError(f"{name} is too short: synchronising needs {MIN_SECONDS} s or more")
+        if not device.n_channels:
+            raise ValueError(f"{name} has no channels: leave it out")

@@ -18,6 +18,7 @@ BLURRING_DRIFT = 10e-6  # it smears each segment, so the search is repeated with
 HARMFUL_DRIFT = 4e-6
 SURE = 1.5  # the `evidence` for a warning: talkers who sit stay under 1.1
 ECHOLESS = 850.0  # a `focus` near that of a pure delay
+FOCUSED_BY_CHANCE = 15.0  # the highest of 2048 unrelated lags passes it once in 1,600 tries
 BETTER_GUESS = 1.2  # so that music that repeats exactly keeps its longest overlap
 
 
@@ -30,6 +31,11 @@ class Match(NamedTuple):
     focus: float
     movement: bool  # a talker's would explain the drift as well
     evidence: float  # how many times better the drift fits than none
+
+    @property
+    def is_genuine(self) -> bool:
+        """Of the many lags in a search, one may align the notes or the edges of two lone words."""
+        return self.sharing > SHARED * (1 if self.focus > FOCUSED_BY_CHANCE else 2)
 
     @property
     def surely_drifts(self) -> bool:
@@ -54,7 +60,7 @@ def match(
         times = frame_times(starts)
         a, b = _closest_channels(phases(first, times, top), phases(other, guess.at(times), top))
         found = compare(a, b, times, guess)
-        if found.sharing > SHARED and (not best or found.coherence > BETTER_GUESS * best.coherence):
+        if found.is_genuine and (not best or found.coherence > BETTER_GUESS * best.coherence):
             best = found
     return best
 

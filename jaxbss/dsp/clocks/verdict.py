@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxbss.dsp.clocks.matching import SURE, Match, match
+from jaxbss.dsp.clocks.matching import MIN_SEGMENTS, SURE, Match, match
 from jaxbss.dsp.clocks.onsets import Onsets, onsets
-from jaxbss.dsp.clocks.spectra import Clock, duration
+from jaxbss.dsp.clocks.spectra import SEGMENT, Clock, duration
 from jaxbss.planning.limits import MAX_DRIFT, MAX_OFFSET
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import Source
@@ -13,7 +13,16 @@ from jaxbss.planning.sources import Source
 ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
 SLIGHT_DRIFT = 0.5e-6  # talkers who shift in their seats can mimic this much
 LEAST_EXTENT, FULL_EXTENT = 0.5, 0.85
+MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
 WORTH_TELLING = 0.05  # seconds left out or filled in
+
+
+class NoMatch(ValueError):
+    """A device's sound cannot tell its clock."""
+
+
+class PartialMatch(ValueError):
+    """No one clock explains a device's sound."""
 
 
 class Device(NamedTuple):
@@ -23,12 +32,14 @@ class Device(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, name: str) -> "Device":
+        if duration(source) < MIN_SECONDS:
+            raise NoMatch(f"{name} is too short: synchronising needs {MIN_SECONDS} s or more")
         try:
             found = onsets(source)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         if not found.any():
-            raise ValueError(f"{name} is silent, so it cannot be synchronised: leave it out")
+            raise NoMatch(f"{name} is silent, so it cannot be synchronised: leave it out")
         return cls(source, name, found)
 
 
@@ -38,7 +49,7 @@ def find_clock(first: Device, other: Device) -> tuple[Clock, list[Note]]:
     pair = f"{other.name} and {first.name}"
     refusal = f"{pair} do not seem to be recordings of one event: they"
     if found is None:
-        raise ValueError(
+        raise NoMatch(
             f"{refusal} share no sound. They must overlap by some seconds, start within "
             f"{MAX_OFFSET / 60:g} minutes, and have clocks within {1e6 * MAX_DRIFT:g} ppm "
             "of the rates given."
@@ -48,7 +59,7 @@ def find_clock(first: Device, other: Device) -> tuple[Clock, list[Note]]:
         "If one was paused or edited, cut the recordings there and give each part alone."
     )
     if found.extent < LEAST_EXTENT:
-        raise ValueError(f"{refusal} {partly}")
+        raise PartialMatch(f"{refusal} {partly}")
     clock = _simplest(found, abs(duration(other.source) - duration(first.source)) < 1e-3)
     notes = _notes(first.source, other.source, clock, first.name, other.name)
     return clock, notes + [Note("partial-match", f"{pair} {partly}")] * (found.extent < FULL_EXTENT)

@@ -1,4 +1,3 @@
 """Faults that show in what a recording's channels share. NumPy only."""
 
-from jaxbss.dsp.faults.coding import differ_only_by_coding as differ_only_by_coding
 from jaxbss.dsp.faults.screening import screen_channels as screen_channels

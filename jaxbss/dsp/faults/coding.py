@@ -10,20 +10,30 @@ from jaxbss.planning.sources import Source
 # Powers of what is not the main signal, as shares of it.
 NEGLIGIBLE, FAINT, MOST, MOST_IN_A_SECOND = 1e-6, 4e-3, 0.02, 0.04
 STEADY_PHASE = 2.0  # times chance
-EXPLAINED = 0.5
+# Of the rest, a gain in each band explains up to 0.57 if it is a codec's noise, and two thirds or
+# more if it comes of panned sources or of a delay.
+EXPLAINED = 0.6
+# In each band, the rest's level and the signal's have a correlation of 0.5 to 0.95 if it is a
+# codec's noise, and of 0.4 at most if it is hiss or a faint second source.
+FOLLOWS = 0.45
 BINS_PER_BAND = 8
 
 
 def differ_only_by_coding(
-    source: Source, covariance: Float[np.ndarray, "channels channels"]
+    source: Source, covariance: Float[np.ndarray, "channels channels"], *, lossy: bool
 ) -> bool:
     """Whether the channels are multiples of one signal, but for a codec's noise.
 
     That noise is always well below the signal, and unrelated to it. Microphones side by side may
     differ by as little, but in a steady phase; and panned sources by a part of themselves.
+
+    A file that is not known to be `lossy` may have been decoded from one. There the noise must
+    also rise and fall with the signal, since otherwise it could be a source that can be had.
     """
     powers, axes = np.linalg.eigh(covariance)
     share, axes = powers[-2] / powers[-1], axes[:, -2:].T.astype(np.float32)
+    if not lossy:  # a channel that is merely faint may hold all that the other lacks
+        share = max(share, _share_at_equal_gains(covariance) / 4)
     if share > MOST or _ever_apart(source, axes, powers[-1]):
         return False
     if share < NEGLIGIBLE or not can_be_examined(source):
@@ -32,14 +42,38 @@ def differ_only_by_coding(
     rest, main = np.tensordot(axes, X / (abs(X).max() + TINY), 1).reshape(
         2, X.shape[1], -1, BINS_PER_BAND
     )
-    cross = rest * main.conj()
+    cross, noise, signal = rest * main.conj(), (abs(rest) ** 2).sum(-1), (abs(main) ** 2).sum(-1)
+    # These spectra end at 4 kHz. Above that, AAC makes up each channel's hiss from noise.
+    if noise.sum() < NEGLIGIBLE * signal.sum() and share < FAINT:
+        return True
     turns = (cross.imag / (abs(cross) + TINY)).sum(-1)
-    heard = (abs(main) ** 2).sum((0, 2)) > NEGLIGIBLE * (abs(main) ** 2).sum()
+    heard = signal.sum(0) > NEGLIGIBLE * signal.sum()
     steadiness = turns.sum(0) ** 2 / ((turns**2).sum(0) + TINY)
     if not heard.any() or np.median(steadiness[heard]) > STEADY_PHASE:
         return False
-    explained = cross.real.sum(-1) ** 2 / ((abs(main) ** 2).sum(-1) + TINY)
-    return bool(share < FAINT or explained.sum() < EXPLAINED * (abs(rest) ** 2).sum())
+    by_gain, by_delay = (
+        (part.sum(-1) ** 2 / (signal + TINY)).sum() > EXPLAINED * noise.sum()
+        for part in (cross.real, cross.imag)
+    )
+    if lossy:
+        return bool(share < FAINT or not by_gain)
+    return not (by_gain or by_delay) and _follows(noise, signal)
+
+
+def _share_at_equal_gains(covariance: Float[np.ndarray, "channels channels"]) -> float:
+    scale = np.sqrt(np.diag(covariance)) + TINY
+    *_, second, first = np.linalg.eigvalsh(covariance / np.outer(scale, scale))
+    return float(second / first)
+
+
+def _follows(
+    noise: Float[np.ndarray, "frames bands"], signal: Float[np.ndarray, "frames bands"]
+) -> bool:
+    """Digital silence, in which all levels agree, proves nothing."""
+    has_sound = signal.sum(1) > NEGLIGIBLE * signal.sum(1).mean()
+    levels = np.log(np.stack([noise, signal])[:, has_sound] + NEGLIGIBLE**2 * signal.max())
+    a, b = levels - levels.mean(1, keepdims=True)
+    return bool((a * b).sum() > FOLLOWS * np.linalg.norm(a) * np.linalg.norm(b))
 
 
 def _ever_apart(source: Source, axes: Float[np.ndarray, "2 channels"], mean_power: float) -> bool:

@@ -11,6 +11,7 @@ from jaxbss.dsp.clocks.coherence import SHARED, sharing
 from jaxbss.dsp.clocks.matching import BETTER_GUESS, Match, compare, match
 from jaxbss.dsp.clocks.onsets import onsets
 from jaxbss.dsp.clocks.spectra import TOP, Clock, phases
+from jaxbss.dsp.faults.coding import differ_only_by_coding
 from jaxbss.dsp.faults.liveliness import is_lively
 from jaxbss.dsp.faults.stretch import MAX_SEGMENTS, busiest_stretch, can_be_examined
 from jaxbss.planning.channels import ChannelReport, inspect_covariance
@@ -26,7 +27,7 @@ POWERS = (1e-50, 1e50)  # that single precision can examine
 
 
 def screen_channels(
-    source: Source, covariance: Float[np.ndarray, "channels channels"]
+    source: Source, covariance: Float[np.ndarray, "channels channels"], lossy: bool = False
 ) -> ChannelReport:
     """`inspect_covariance`, and what the channels' sound adds to it.
 
@@ -35,13 +36,18 @@ def screen_channels(
     """
     report = inspect_covariance(covariance)
     in_range = POWERS[0] < covariance.max() < POWERS[1]
-    if report.one_signal or not in_range or not can_be_examined(source):
+    if report.one_signal or not in_range:
         return report
     live = [channel for channel in range(source.n_channels) if channel not in report.dead]
-    noisy, matches = _examine(Selected(source, live))
-    report = inspect_covariance(covariance, [live[row] for row in noisy])
-    notes = _timing_notes({live[row]: found for row, found in matches.items()}, report, live)
-    return report._replace(notes=notes)
+    if can_be_examined(source):
+        noisy, matches = _examine(Selected(source, live))
+        report = inspect_covariance(covariance, [live[row] for row in noisy])
+        notes = _timing_notes({live[row]: found for row, found in matches.items()}, report, live)
+        report, live = report._replace(notes=notes), [c for c in live if c not in report.dead]
+    one_signal = report.one_signal or differ_only_by_coding(
+        Selected(source, live), covariance[np.ix_(live, live)], lossy=lossy
+    )
+    return report._replace(one_signal=one_signal)
 
 
 def _examine(source: Source) -> tuple[list[int], dict[int, Match | None]]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.checks import require_waveform
 from jaxbss.planning.notes import warn_of
 from jaxbss.planning.options import Options
@@ -61,7 +62,9 @@ def separate_long(
     with (
         nullcontext(InMemory(whole, sample_rate)) if is_array else spooled(x, sample_rate) as source
     ):
-        for block in separate_blocks(source, chosen, progress=progress):
+        # The caller's own work between two blocks keeps its threads.
+        next_block = one_blas_thread()(separate_blocks(source, chosen, progress=progress).__next__)
+        for block in iter(next_block, None):
             warn_of(block.details.notes)
             yield block.sources
 

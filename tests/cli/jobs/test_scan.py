@@ -4,7 +4,7 @@ import pytest
 
 import jaxbss
 from jaxbss.cli.jobs.scan import require_separable
-from jaxbss.files.audio import open_recording
+from jaxbss.files.audio import open_recording, read_audio
 
 
 @pytest.fixture
@@ -69,8 +69,11 @@ def test_one_microphone_beside_hiss_is_refused(scan, mixture):
         scan([mixture[0], hiss, mixture[0]])
 
 
-@pytest.mark.parametrize(("codec", "suffix"), [("aac", "m4a"), ("libopus", "opus")])
-def test_a_lossy_codec_does_not_hide_one_signal(tmp_path, mixture, codec, suffix):
+@pytest.mark.parametrize(
+    ("codec", "suffix"), [("aac", "m4a"), ("libopus", "opus"), ("libmp3lame", "mp3")]
+)
+@pytest.mark.parametrize("saved_as", [None, "PCM_16", "FLOAT"])
+def test_a_lossy_codec_does_not_hide_one_signal(tmp_path, save, mixture, codec, suffix, saved_as):
     def scan(x):
         path = tmp_path / f"take.{suffix}"
         with av.open(path, "w") as file:
@@ -80,12 +83,21 @@ def test_a_lossy_codec_does_not_hide_one_signal(tmp_path, mixture, codec, suffix
             )
             frame.sample_rate = 16_000
             file.mux([*stream.encode(frame), *stream.encode(None)])
+        path = save("take.wav", *read_audio(path), subtype=saved_as) if saved_as else path
         with open_recording(path) as recording:
             require_separable(recording)
 
     talkers = jaxbss.demo_recording().dry[:, : mixture.shape[1]]
     scan(mixture)
     scan(np.array([[1, 0.8], [0.8, 1]]) @ talkers)
-    for gain in (1, 0.5):
+    for gain in (1, 0.7, 0.5, -0.9):
         with pytest.raises(ValueError, match="mono saved as stereo"):
             scan(np.stack([mixture[0], gain * mixture[0]]))
+
+
+def test_lossless_channels_that_differ_by_little_are_not_taken_for_a_codecs(scan, mixture):
+    a, b = jaxbss.demo_recording().dry[:, : mixture.shape[1]]
+    scan([a + 0.97 * b, 0.97 * a + b])
+    scan([a + 0.01 * b, 0.7 * a + 0.03 * b])
+    scan([a + 0.02 * b, a + 0.02 * np.roll(b, 5)])
+    scan([mixture[0], 1e-3 * mixture[1]])
