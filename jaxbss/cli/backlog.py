@@ -73,14 +73,18 @@ class Backlog:
         return piece[:most]
 
 
-def drain(descriptor: int) -> Backlog:
-    """Read a pipe in a thread. A writer that is far ahead, such as a decoder, is made to wait."""
+def widen_pipe(descriptor: int) -> None:
+    """Let it hold what comes while we start, or while a library loads and all our threads wait."""
     if sys.platform == "linux":
         import fcntl
 
-        # Loading a library keeps all our threads waiting, and the pipe must hold what comes then.
         with suppress(OSError):
             fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+
+
+def drain(descriptor: int) -> Backlog:
+    """Read a pipe in a thread. A writer that is far ahead, such as a decoder, is made to wait."""
+    widen_pipe(descriptor)
     backlog, own = Backlog(), os.dup(descriptor)
 
     def copy() -> None:

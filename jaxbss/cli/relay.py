@@ -39,10 +39,10 @@ def relay(
     n_channels, rate = len(given.chosen), given.sample_rate
     plan_stream(n_channels, rate, n_channels if n_sources is None else n_sources, latency)
 
-    from jaxbss.streaming.stream import online
-
-    live = online(n_channels, rate, n_sources, latency, method=method)
     with on_interrupt(lambda: None, farewell="Stopped while preparing, so nothing was written."):
+        from jaxbss.streaming.stream import online
+
+        live = online(n_channels, rate, n_sources, latency, method=method)
         tell("Preparing...")
         np.asarray(live.push(live.init(), np.zeros((n_channels, live.block_size)))[1])
     with destination.opened() as descriptor, suppress(BrokenPipeError):

@@ -19,6 +19,7 @@ HARMFUL_DRIFT = 4e-6
 SURE = 1.5  # the `evidence` for a warning: talkers who sit stay under 1.1
 ECHOLESS = 850.0  # a `focus` near that of a pure delay
 FOCUSED_BY_CHANCE = 15.0  # the highest of 2048 unrelated lags passes it once in 1,600 tries
+SILENT = 1e-3  # `phases` are near 1 where there is any sound, even hiss
 BETTER_GUESS = 1.2  # so that music that repeats exactly keeps its longest overlap
 
 
@@ -31,11 +32,13 @@ class Match(NamedTuple):
     focus: float
     movement: bool  # a talker's would explain the drift as well
     evidence: float  # how many times better the drift fits than none
+    is_gated: bool  # one of the two is digitally silent at times
 
     @property
     def is_genuine(self) -> bool:
-        """Of the many lags in a search, one may align the notes or the edges of two lone words."""
-        return self.sharing > SHARED * (1 if self.focus > FOCUSED_BY_CHANCE else 2)
+        """Gated tracks meet in few frames, which one of a search's many lags may align."""
+        is_doubtful = self.is_gated and self.focus < FOCUSED_BY_CHANCE
+        return self.sharing > SHARED * (1 + is_doubtful)
 
     @property
     def surely_drifts(self) -> bool:
@@ -95,6 +98,7 @@ def compare(a: Spectra, b: Spectra, times: np.ndarray, guess: Clock) -> Match:
         sharp,
         movement,
         evidence,
+        bool((abs(cross).max(-1) < SILENT).any()),
     )
 
 
