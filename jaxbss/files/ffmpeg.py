@@ -3,18 +3,17 @@
 import os
 from array import array
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
 
-from jaxbss.dsp.concealment import Concealed, Gaps
-from jaxbss.files.combining import Placed, Spaced, at_one_rate, end_to_end, first_rows
+from jaxbss.files.combining import end_to_end
 from jaxbss.files.errors import RECOVER, Fault
-from jaxbss.files.samples import MAX_FILE_CHANNELS, Decoded, Spool
-from jaxbss.files.timestamps import LONGEST_GAP, Timing, timing_of
+from jaxbss.files.samples import Decoded, Spool
+from jaxbss.files.timestamps import Timing, timing_of
+from jaxbss.files.tracks import TimedTrack, side_by_side
 from jaxbss.planning.notes import Note
 from jaxbss.planning.sources import Source
 
@@ -31,8 +30,6 @@ OPTIONS = {
 PYAV = int(av.__version__.partition(".")[0])
 # Before version 19, PyAV refuses a file for a tag that is not UTF-8. Since then it has no option.
 LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if PYAV < 19 else {}
-WORTH_TELLING = 0.1  # seconds: codecs pad a track's ends by less
-START_PRECISION = 0.002  # seconds: containers state when a track starts in 1/1000 or 1/600 s
 MAX_TRACKS = 64
 MAX_RUNS = 100
 # Formats that state their length to the sample. For others FFmpeg may only estimate it.
@@ -126,28 +123,20 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
     if unread := len(streams) - len(heard):
         message = f"{unread} of its {len(streams)} audio tracks are empty or cannot be decoded"
         notes.append(Note("unread", f"{message}, and were left out."))
-    sources, timings = [], []
+    decoded = []
     for track, runs in heard.items():
         source, changes = end_to_end(runs)
-        timings.append(timing := track.timing(source.sample_rate))
-        source = Spaced(source, timing.places, timing.lengths) if len(timing.places) else source
-        sources.append(source)
-        notes += changes + _losses(track, source, timing, container.format.name)
-    starts, lead = _starts(sources, timings, _picture_start(container))
-    source, differences = _side_by_side(sources, starts)
-    codecs = [track.stream.codec_context.codec for track in heard]
-    lossy = [codec.lossy and codec.name != "wavpack" for codec in codecs]
-    if len(sources) > 1 and any(len(timing.places) for timing in timings):
-        gaps = partial(_gaps, rate=source.sample_rate)
-        source = Concealed(
-            source, list(map(gaps, sources, timings, starts, first_rows(sources), lossy))
-        )
+        codec = track.stream.codec_context.codec
+        lossy = codec.lossy and codec.name != "wavpack"
+        decoded.append(timed := TimedTrack.of(source, track.timing(source.sample_rate), lossy))
+        notes += changes + _losses(track, timed.source, container.format.name) + timed.notes
+    source, differences = side_by_side(decoded, _picture_start(container))
     time = {key.lower(): value for key, value in container.metadata.items()}.get("time_reference")
     return Decoded(
         source,
-        lossy=any(lossy),
+        lossy=any(track.lossy for track in decoded),
         time_reference=int(time) if time and time.isdecimal() and len(time) < 19 else None,
-        notes=(*notes, *lead, *differences),
+        notes=(*notes, *differences),
     )
 
 
@@ -173,7 +162,7 @@ def _feed(container: Any, tracks: list[Track], n_bytes: int) -> list[Note]:
     return notes
 
 
-def _losses(track: Track, source: Source, timing: Timing, format: str) -> list[Note]:
+def _losses(track: Track, source: Source, format: str) -> list[Note]:
     stream, notes = track.stream, []
     if format in EXACT_LENGTHS and stream.duration:
         promised = round(stream.duration * stream.time_base * source.sample_rate)
@@ -182,14 +171,6 @@ def _losses(track: Track, source: Source, timing: Timing, format: str) -> list[N
     if track.n_damaged:
         message = f"{track.n_damaged:,} of its packets are damaged or cut short"
         notes.append(Note("damaged", f"{message}, so their sound is missing or wrong."))
-    if count := len(timing.lengths):
-        seconds = timing.lengths.sum() / source.sample_rate
-        message = (
-            f"{seconds:.2f} s are missing amid its audio, in {count:,} gap{'s' * (count > 1)} from "
-            f"{timing.places[0] / source.sample_rate:.2f} s on. "
-            "They are filled in, so the rest keeps its time."
-        )
-        notes.append(Note("gap", message))
     return notes
 
 
@@ -202,56 +183,3 @@ def _picture_start(container: Any) -> float | None:
         and not stream.disposition & av.stream.Disposition.attached_pic
     ]
     return min(starts, default=None)
-
-
-def _starts(
-    sources: list[Source], timings: list[Timing], picture: float | None
-) -> tuple[list[float], list[Note]]:
-    """The seconds at which each track begins, counted from the picture or else the first sound."""
-    rates = [source.sample_rate for source in sources]
-    first, leader = min((t.start / rates[k], k) for k, t in enumerate(timings))
-    starts = [
-        max(timing.after(timings[leader], START_PRECISION * rate), 0) / rate
-        if rate == rates[leader]
-        else timing.start / rate - first
-        for timing, rate in zip(timings, rates, strict=True)
-    ]
-    if picture is None:
-        return starts, []
-    lead = first - picture
-    if START_PRECISION < lead < LONGEST_GAP:
-        starts = [start + round(lead * max(rates)) / max(rates) for start in starts]
-        outcome = "silence fills in, so that all times are the picture's"
-    else:
-        outcome = "times count from the start of the sound"
-    message = f"its sound starts {abs(lead):.2f} s {'after' if lead > 0 else 'before'} the picture"
-    return starts, [Note("picture", f"{message}; {outcome}.")] * (abs(lead) > WORTH_TELLING)
-
-
-def _side_by_side(sources: list[Source], starts: list[float]) -> tuple[Source, list[Note]]:
-    """Tracks as channels, each from the second at which it begins."""
-    sources, notes = at_one_rate(sources, "tracks")
-    rate, n_channels = sources[0].sample_rate, sum(source.n_channels for source in sources)
-    if max(starts) - min(starts) > LONGEST_GAP or n_channels > MAX_FILE_CHANNELS:
-        raise Fault("its tracks are not of one recording. Export those that you need as WAV.")
-    placed = Placed(sources, first_rows(sources), [round(start * rate) for start in starts])
-    padding = (placed.n_samples - min(s.n_samples for s in sources)) / rate - min(starts)
-    if padding > WORTH_TELLING:
-        message = f"its tracks differ in span by {padding:.1f} s; silence fills in."
-        notes.append(Note("padded", message))
-    if 1 < len(sources) < placed.n_channels:
-        firsts = ", ".join(map(str, first_rows(sources)))
-        message = (
-            f"its {len(sources)} audio tracks were read as {placed.n_channels} channels, from "
-            f"channels {firsts} on. If they are versions of one sound, pick one with --channels."
-        )
-        notes.append(Note("tracks", message))
-    return placed, notes
-
-
-def _gaps(track: Source, timing: Timing, start: float, row: int, lossy: bool, rate: int) -> Gaps:
-    """Where a track's gaps lie among the others. A lossy codec also spoils the next packet."""
-    ends = timing.places + np.cumsum(timing.lengths)
-    spans = np.stack([ends - timing.lengths, ends + lossy * timing.packet], 1)
-    spans = spans * rate // track.sample_rate + round(start * rate)
-    return Gaps(range(row, row + track.n_channels), spans)

@@ -52,12 +52,12 @@ def timing_of(stamps: Offsets, durations: Offsets, tick: float, rate: int) -> Ti
     rounding = 1.5 * tick * rate  # of a difference between two stamps, with room to spare
     least = max(min(inner.min() / 2, SHORTEST_GAP * rate), rounding)
     per_second = len(offsets) / durations.sum()
-    nearby = int(NEARBY * per_second) + 1
+    nearby, horizon = (min(int(s * per_second) + 1, len(offsets)) for s in (NEARBY, HORIZON))
     if np.ptp(offsets) <= least:
         return timing._replace(start=float(offsets[:nearby].mean()))
 
     noise = 3 * np.median(abs(np.diff(offsets)))
-    offsets, floor = _floor(offsets, least + noise, nearby, int(HORIZON * per_second) + 1, rate)
+    offsets, floor = _floor(offsets, least + noise, nearby, horizon, rate)
     steps = np.flatnonzero(np.diff(floor) > least) + 1
     on_time = np.where(abs(offsets - floor) <= least + noise, offsets, floor)
     parts = np.split(on_time, steps)

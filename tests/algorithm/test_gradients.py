@@ -113,6 +113,9 @@ def test_lowers_for_accelerators_in_32_bits_at_full_precision(method, n_channels
     text = jax.export.export(separate, platforms=["tpu", "cuda"])(x).mlir_module()
     # StableHLO writes sizes and indices of attributes as i64; values are tensors with a type.
     values = re.sub(r"\b[a-z_]+ = (dense|array)<[^>]*>( : tensor<[^>]*>)?", "", text)
+    # For CUDA, JAX 0.12 itself writes a cumulative sum as a loop, whose counter is not our data.
+    scan = r"(?ms)^  func\.func private @chlo\.scan.*?^  \}"
+    values = re.sub(scan, lambda body: body[0].replace("tensor<i64>", ""), values)
     assert not re.findall(r"tensor<[^>]*(?:f64|i64)[^>]*>", values)
     assert "callback" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)

@@ -44,7 +44,7 @@ def scene(*script, delays=HERE, n_channels=2, seed=0):
     for talker, name in enumerate("ab"):
         for index in np.flatnonzero([name in who for who in speaking]):
             dry[talker, index] = np.roll(voices()[talker], rng.integers(8 * RATE))[:phrase]
-    echoes = np.random.default_rng(delays).standard_normal((2, n_channels, 60))
+    echoes = np.random.default_rng(np.ravel(delays)).standard_normal((2, n_channels, 60))
     responses = 0.06 * echoes * np.exp(-np.arange(60) / 15)
     for talker, channel in np.ndindex(2, n_channels):
         responses[talker, channel, delays[talker][channel]] += 1

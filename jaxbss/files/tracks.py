@@ -1,0 +1,98 @@
+"""The tracks of one file as channels, each sample at the time that its packet was stamped."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbss.dsp.concealment import Concealed, Gaps
+from jaxbss.files.combining import Placed, Spaced, at_one_rate, first_rows
+from jaxbss.files.errors import Fault
+from jaxbss.files.samples import MAX_FILE_CHANNELS
+from jaxbss.files.timestamps import LONGEST_GAP, Timing
+from jaxbss.planning.notes import Note
+from jaxbss.planning.sources import Source
+
+WORTH_TELLING = 0.1  # seconds: codecs pad a track's ends by less
+START_PRECISION = 0.002  # seconds: containers state when a track starts in 1/1000 or 1/600 s
+
+
+class TimedTrack(NamedTuple):
+    source: Source  # with silence in its gaps
+    timing: Timing
+    lossy: bool
+
+    @classmethod
+    def of(cls, decoded: Source, timing: Timing, lossy: bool) -> "TimedTrack":
+        source = Spaced(decoded, timing.places, timing.lengths) if len(timing.places) else decoded
+        return cls(source, timing, lossy)
+
+    @property
+    def start(self) -> float:
+        """In seconds on the file's clock."""
+        return self.timing.start / self.source.sample_rate
+
+    @property
+    def notes(self) -> list[Note]:
+        if not (count := len(self.timing.places)):
+            return []
+        rate = self.source.sample_rate
+        message = (
+            f"{self.timing.lengths.sum() / rate:.2f} s are missing amid its audio, in {count:,} "
+            f"gap{'s' * (count > 1)} from {self.timing.places[0] / rate:.2f} s on. "
+            "They are filled in, so the rest keeps its time."
+        )
+        return [Note("gap", message)]
+
+    def seconds_after(self, other: "TimedTrack") -> float:
+        if (rate := self.source.sample_rate) != other.source.sample_rate:
+            return self.start - other.start
+        return max(self.timing.after(other.timing, START_PRECISION * rate), 0) / rate
+
+    def gaps(self, row: int, first_sample: int, rate: int) -> Gaps:
+        """Where they lie among the other tracks. A lossy codec also spoils the next packet."""
+        lengths = self.timing.lengths
+        ends = self.timing.places + np.cumsum(lengths)
+        spans = np.stack([ends - lengths, ends + self.lossy * self.timing.packet], 1)
+        spans = first_sample + spans * rate // self.source.sample_rate
+        return Gaps(range(row, row + self.source.n_channels), spans)
+
+
+def side_by_side(tracks: Sequence[TimedTrack], picture: float | None) -> tuple[Source, list[Note]]:
+    """Time counts from `picture`, the second at which a video starts, or from the first sound."""
+    sources, notes = at_one_rate([track.source for track in tracks], "tracks")
+    rate, rows = sources[0].sample_rate, first_rows(sources)
+    leader = min(tracks, key=lambda track: track.start)
+    delays = [track.seconds_after(leader) for track in tracks]
+    if max(delays) > LONGEST_GAP or sum(s.n_channels for s in sources) > MAX_FILE_CHANNELS:
+        raise Fault("its tracks are not of one recording. Export those that you need as WAV.")
+    lead, about_lead = _lead(0.0 if picture is None else leader.start - picture)
+    starts = [round(lead * rate) + round(delay * rate) for delay in delays]
+    placed: Source = Placed(sources, rows, starts)
+    padding = (placed.n_samples - min(s.n_samples for s in sources)) / rate - lead
+    if padding > WORTH_TELLING:
+        message = f"its tracks differ in span by {padding:.1f} s; silence fills in."
+        notes.append(Note("padded", message))
+    if 1 < len(sources) < placed.n_channels:
+        message = (
+            f"its {len(sources)} audio tracks were read as {placed.n_channels} channels, from "
+            f"channels {', '.join(map(str, rows))} on. If they are versions of one sound, pick "
+            "one with --channels."
+        )
+        notes.append(Note("tracks", message))
+    if len(tracks) > 1 and any(len(track.timing.places) for track in tracks):
+        places = zip(tracks, rows, starts, strict=True)
+        placed = Concealed(placed, [track.gaps(row, start, rate) for track, row, start in places])
+    return placed, about_lead + notes
+
+
+def _lead(late: float) -> tuple[float, list[Note]]:
+    """The seconds of silence to put before sound that starts so much later than the picture."""
+    if is_filled := START_PRECISION < late < LONGEST_GAP:
+        outcome = "silence fills in, so that all times are the picture's"
+    else:
+        outcome = "times count from the start of the sound"
+    message = f"its sound starts {abs(late):.2f} s {'after' if late > 0 else 'before'} the picture"
+    return late * is_filled, [Note("picture", f"{message}; {outcome}.")] * (
+        abs(late) > WORTH_TELLING
+    )
