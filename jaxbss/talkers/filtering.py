@@ -84,6 +84,7 @@ def _fit_bins(
     xp, X = namespace(X, own), X.swapaxes(0, 1)
     lagged = with_lags(X, span.lags, X.shape[-1])
     parts: list[list[Any]] = [[] for _ in mics]
+    wait: Any = 0
     for frames, talkers, lessons in plan:
         examples, applied = xp.take(lagged, lessons, -1), lagged[..., frames]
         for talker, part in enumerate(parts):
@@ -94,5 +95,9 @@ def _fit_bins(
             mean = (powers[0] + powers[1]).mean(-1, keepdims=True) + tiny(own)
             cancel, keep = (1 / (power / mean + POWER_FLOOR) for power in powers)
             heard = xp.take(X[:, mics[talker]], lessons, -1)
-            part.append(matmul(fit_filters(examples, heard, span.zeal * cancel, keep), applied))
+            filters = fit_filters(examples, heard, span.zeal * cancel + wait, keep)
+            # Each fit waits for the last. On a CPU, JAX's batched solves can deadlock if as many
+            # run at once as there are cores.
+            wait = 0 if xp is np else 0 * filters.real.ravel()[0]
+            part.append(matmul(filters, applied))
     return xp.stack([xp.concatenate(part, -1) for part in parts]).swapaxes(1, 2)
