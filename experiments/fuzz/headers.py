@@ -14,7 +14,13 @@ from jaxbss.files.errors import FileError
 SOUND = np.random.default_rng(0).uniform(-0.5, 0.5, (1500, 2)).astype(np.float32)
 SOUNDFILE_FORMS = (
     *((format, "PCM_16") for format in ("WAV", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC")),
-    *(("WAVEX", "PCM_24"), ("WAV", "FLOAT"), ("WAV", "IMA_ADPCM"), ("AIFF", "FLOAT")),
+    *(
+        ("WAVEX", "PCM_24"),
+        ("WAV", "FLOAT"),
+        ("WAV", "PCM_32"),
+        ("WAV", "IMA_ADPCM"),
+        ("AIFF", "FLOAT"),
+    ),
     *(("OGG", "VORBIS"), ("OGG", "OPUS"), ("MP3", "MPEG_LAYER_III")),
 )
 FFMPEG_FORMS = (("mp4", "aac"), ("matroska", "flac"), ("mp3", "mp3"), ("wav", "mp3"))
@@ -24,7 +30,8 @@ def seeds() -> list[bytes]:
     files = [io.BytesIO() for _ in SOUNDFILE_FORMS]
     for file, (format, subtype) in zip(files, SOUNDFILE_FORMS, strict=True):
         soundfile.write(file, SOUND, 16_000, subtype, format=format)
-    return [file.getvalue() for file in files] + [_encoded(*form) for form in FFMPEG_FORMS]
+    coded = [_encoded(*form) for form in FFMPEG_FORMS] + [_encoded("matroska", "mp2", lost=5)]
+    return [file.getvalue() for file in files] + coded
 
 
 def read(path: Path) -> None:
@@ -35,12 +42,16 @@ def read(path: Path) -> None:
             assert (samples.shape, samples.dtype) == (expected, np.float32)
 
 
-def _encoded(format: str, codec: str) -> bytes:
+def _encoded(format: str, codec: str, lost: int = 0) -> bytes:
+    """With `lost`, the tracks are longer and lack one in so many packets."""
     file = io.BytesIO()
     with av.open(file, "w", format) as container:
         n_tracks = 1 if codec == "mp3" else 2
         for stream in [container.add_stream(codec, 16_000) for _ in range(n_tracks)]:
-            frame = av.AudioFrame.from_ndarray(SOUND.reshape(1, -1), "flt", "stereo")
+            frame = av.AudioFrame.from_ndarray(
+                np.tile(SOUND.reshape(1, -1), 1 + 2 * lost), "flt", "stereo"
+            )
             frame.sample_rate, frame.pts = 16_000, 0
-            container.mux(stream.encode(frame) + stream.encode(None))
+            packets = enumerate(stream.encode(frame) + stream.encode(None), stream.index + 1)
+            container.mux([packet for number, packet in packets if not lost or number % lost])
     return file.getvalue()

@@ -37,20 +37,23 @@ class FindTalkers(NamedTuple):
         _share_one_heap()
         from jaxbss.talkers.blocks import survey, talker_blocks
         from jaxbss.talkers.timing import by_first_word, timeline
+        from jaxbss.talkers.unheard import unheard_notes
 
         found = survey(recording, TalkerOptions(**self.options), progress)
-        count, presence = len(found.microphones), []
+        count, presence, unheard = len(found.microphones), [], []
         stems = [f"talker_{number}" for number in range(1, count + 1)]
         with outputs.audio([*stems, "background"]) as append:
             for block in talker_blocks(found, progress):
                 append(block.signals)
                 presence.append(block.presence)
+                unheard += block.unheard
         seconds = recording.n_samples / recording.sample_rate
         order, segments = by_first_word(timeline(np.hstack(presence), seconds), count)
         outputs.reorder([*order, count])
         turns = [(stems[talker], start, end) for talker, start, end in segments]
         write_rttm(outputs.path(RTTM), outputs.recording_name, turns)
-        microphones, notes = [found.microphones[talker] for talker in order], list(found.notes)
+        microphones = [found.microphones[talker] for talker in order]
+        notes = [*found.notes, *unheard_notes(unheard)]
         if len(set(microphones)) > 1:
             heard_at = f"the talkers are heard at channels {', '.join(map(str, microphones))}"
             notes.append(Note("heard-at", heard_at))

@@ -61,9 +61,13 @@ class Track:
         for frame in frames:
             self._append(frame)
 
-    def timing(self, rate: int) -> Timing:
-        tick = float(self.stream.time_base)
-        return timing_of(np.array(self._stamps) * tick, np.array(self._durations), tick, rate)
+    @property
+    def seconds(self) -> float:
+        return sum(self._durations)
+
+    def timing(self, rate: int, longest_track: float) -> Timing:
+        tick, durations = float(self.stream.time_base), np.array(self._durations)
+        return timing_of(np.array(self._stamps) * tick, durations, tick, rate, longest_track)
 
     def _append(self, frame: Any) -> None:
         rate, n_channels = frame.sample_rate, frame.layout.nb_channels
@@ -123,12 +127,13 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
     if unread := len(streams) - len(heard):
         message = f"{unread} of its {len(streams)} audio tracks are empty or cannot be decoded"
         notes.append(Note("unread", f"{message}, and were left out."))
-    decoded = []
+    decoded, longest = [], max(track.seconds for track in heard)
     for track, runs in heard.items():
         source, changes = end_to_end(runs)
         codec = track.stream.codec_context.codec
         lossy = codec.lossy and codec.name != "wavpack"
-        decoded.append(timed := TimedTrack.of(source, track.timing(source.sample_rate), lossy))
+        timing = track.timing(source.sample_rate, longest)
+        decoded.append(timed := TimedTrack.of(source, timing, lossy))
         notes += changes + _losses(track, timed.source, container.format.name) + timed.notes
     source, differences = side_by_side(decoded, _picture_start(container))
     time = {key.lower(): value for key, value in container.metadata.items()}.get("time_reference")

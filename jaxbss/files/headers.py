@@ -65,7 +65,9 @@ def chunked_part(content: Content, start: int) -> Part:
         raise Fault(f"its header is damaged or cut short. {RECOVER}")
     body, size = found[chunking.audio_chunk]
     if b"ds64" in found and size == 2**32 - 1:
-        size = int.from_bytes(chunk(b"ds64")[8:16], "little")
+        size, counted = encodings.rf64_sizes(chunk(b"ds64"), chunk(b"fmt "))
+        if 0 < counted < size and METADATA.match(content.at(body + counted + counted % 2, 4)):
+            size = counted
     description, audio = chunk(chunking.format_chunk), chunk(chunking.audio_chunk)
     if chunking.format_chunk == b"COMM":
         encoding, first = encodings.aiff_encoding(description), body + 8 + int.from_bytes(audio[:4])

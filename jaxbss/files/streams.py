@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.files.content import Content, Encoding
-from jaxbss.files.encodings import wave_encoding
+from jaxbss.files.encodings import rf64_sizes, wave_encoding
 from jaxbss.files.errors import Fault, require_binary
 from jaxbss.files.headers import CHUNK_NAME, MAX_PADDING, MAX_TRAILER, METADATA, is_placeholder
 from jaxbss.files.padding import PaddingWatch
@@ -164,7 +164,8 @@ def _read_header(file: Readable) -> tuple[Encoding, int | None]:
             if not (encoding := wave_encoding(chunks[b"fmt "], "<", b"")):
                 raise Fault(f"its samples are compressed. {CONVERT}")
             if size == 2**32 - 1:
-                size = int.from_bytes(chunks.get(b"ds64", b"")[8:16], "little")
+                size, counted = rf64_sizes(chunks.get(b"ds64", b""), chunks[b"fmt "])
+                size = min(size, counted or size)
             return encoding, None if not size or is_placeholder(size) else size
         if (room := room - size - 8) < 0:
             break

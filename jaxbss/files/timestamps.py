@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 # All in seconds.
 SHORTEST_GAP = 0.01  # half the usual packet of a call; shorter packets lower it
-LONGEST_GAP = 600  # a larger jump is a new clock, not a pause
-RESET = 1.0  # so is a larger fall, which no buffer explains
+LONGEST_GAP = 600  # a larger jump is a new clock, unless the file holds as much sound
+RESET = 1.0  # a larger fall is a new clock too, since no buffer explains it
 HORIZON = 30.0  # for an offset to return in: clocks 200 ppm apart creep less than a gap in it
 NEARBY = 1.0  # enough stamps to average their rounding out
 
@@ -27,6 +27,7 @@ class Timing(NamedTuple):
     lengths: Int[np.ndarray, " gaps"]
     packet: int  # what the sizes of the packets are multiples of
     first: int  # the size of the first one, which codecs trim
+    n_jumps: int = 0  # too long for gaps, and closed up
 
     def snapped(self, distance: float, precision: float) -> int:
         """A whole number of packets, if the stamps allow it: that keeps tracks in step."""
@@ -39,8 +40,13 @@ class Timing(NamedTuple):
         return self.snapped(self.start - other.start + trimmed, precision) - trimmed
 
 
-def timing_of(stamps: Offsets, durations: Offsets, tick: float, rate: int) -> Timing:
-    """From each packet's stamp, or NaN, and duration. These and the stamps' unit are seconds."""
+def timing_of(
+    stamps: Offsets, durations: Offsets, tick: float, rate: int, heard: float = 0
+) -> Timing:
+    """From each packet's stamp, or NaN, and duration. These and the stamps' unit are seconds.
+
+    `heard` is the duration of the file's longest track, which may go on while this one is muted.
+    """
     sizes, none = np.rint(durations * rate).astype(int), np.zeros(0, int)
     inner = sizes[1:-1] if len(sizes) > 2 else sizes
     timing = Timing(0.0, none, none, max(int(np.gcd.reduce(inner)), 1), int(sizes[0]))
@@ -67,12 +73,18 @@ def timing_of(stamps: Offsets, durations: Offsets, tick: float, rate: int) -> Ti
     )
     # Stamps that jitter tell how many packets are missing, and no more.
     precision = np.inf if (offsets - floor).max() > least else max(rounding, noise)
-    timing = timing._replace(start=float(firsts[0]))
-    lengths = np.array([timing.snapped(gap, precision) for gap in firsts[1:] - lasts[:-1]], int)
-    is_gap = (lengths > least) & (lengths < LONGEST_GAP * rate)
-    is_gap &= _lasting(steps, offsets - floor, lengths, least)
-    places = np.rint(before[steps]).astype(int)
-    return timing._replace(places=places[is_gap], lengths=lengths[is_gap])
+    heights = np.minimum(firsts[1:] - lasts[:-1], 2.0**50)  # a wild stamp must fit an integer
+    lengths = np.array([timing.snapped(max(gap, 0), precision) for gap in heights], int)
+    is_step = (lengths > least) & _lasting(steps, offsets - floor, lengths, least)
+    # Fragmented MP4 delays its sound by stretching the first packet, which only primes the codec.
+    is_delay = (steps == 1) & (lengths % timing.packet > 0)
+    is_gap = is_step & ~is_delay & (lengths < max(LONGEST_GAP, heard) * rate)
+    return timing._replace(
+        start=float(firsts[int(is_delay.any())]),
+        places=np.rint(before[steps[is_gap]]).astype(int),
+        lengths=lengths[is_gap],
+        n_jumps=int((is_step & ~is_delay & ~is_gap).sum()),
+    )
 
 
 def _floor(

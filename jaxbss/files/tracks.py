@@ -34,15 +34,20 @@ class TimedTrack(NamedTuple):
 
     @property
     def notes(self) -> list[Note]:
+        message = (
+            f"its timestamps jump by over {LONGEST_GAP // 60} minutes. That was taken for a new "
+            "clock and closed up, so later times are not the file's own."
+        )
+        jumps = [Note("clock-jump", message)] * bool(self.timing.n_jumps)
         if not (count := len(self.timing.places)):
-            return []
+            return jumps
         rate = self.source.sample_rate
         message = (
             f"{self.timing.lengths.sum() / rate:.2f} s are missing amid its audio, in {count:,} "
             f"gap{'s' * (count > 1)} from {self.timing.places[0] / rate:.2f} s on. "
             "They are filled in, so the rest keeps its time."
         )
-        return [Note("gap", message)]
+        return [Note("gap", message), *jumps]
 
     def seconds_after(self, other: "TimedTrack") -> float:
         if (rate := self.source.sample_rate) != other.source.sample_rate:

@@ -30,6 +30,7 @@ from jaxbss.talkers.listening import TICK, gains_of, ticks
 from jaxbss.talkers.roster import WINDOW, Roster, roster_of
 from jaxbss.talkers.rounds import outputs_of
 from jaxbss.talkers.turns import is_active
+from jaxbss.talkers.unheard import Moments, unheard_moments
 
 COUNTING = 0.25  # its share of the time
 CONTEXT, FADE = ticks(6), ticks(0.25)
@@ -43,6 +44,7 @@ class Survey(NamedTuple):
     source: Source
     working: Source  # its live channels, at the network's rate
     live: Int[np.ndarray, " channels"]
+    power: Float[np.ndarray, " channels"]  # of those
     roster: Roster
     given_at: Int[np.ndarray, " talkers"]  # these two count the live channels
     reference: int
@@ -58,6 +60,7 @@ class Survey(NamedTuple):
 class Block(NamedTuple):
     signals: Float[np.ndarray, "talkers+1 samples"]  # the background comes last
     presence: Float[np.ndarray, "talkers ticks"]
+    unheard: Moments
 
 
 def screened(
@@ -100,13 +103,15 @@ def survey(source: Source, options: TalkerOptions, progress: Progress | None = N
         notes += (Note("no-speech", "no speech was found, so all of the sound is background"),)
     elif len(best) == MAX_TALKERS and options.n_talkers is None:
         message = (
-            f"the limit of {MAX_TALKERS} talkers was reached. If there are more, some of them "
-            "share a track: cut the recording into parts with fewer people"
+            f"the limit of {MAX_TALKERS} talkers was reached. If there are more, some share a "
+            "track or have none: cut the recording into parts with fewer people"
         )
         notes += (Note("talker-limit", message),)
     given_at = best if options.ref_mic == "best" else np.full_like(best, reference)
     roster = Roster(activity, best)
-    return Survey(source, working, live, roster, given_at, reference, weights, options.dry, notes)
+    return Survey(
+        source, working, live, power, roster, given_at, reference, weights, options.dry, notes
+    )
 
 
 def talker_blocks(found: Survey, progress: Progress | None = None) -> Iterator[Block]:
@@ -134,7 +139,10 @@ def talker_blocks(found: Survey, progress: Progress | None = None) -> Iterator[B
             fade_from(tail, signals)
         kept = sample(stop) - sample(start)
         tail = signals[:, kept:].copy()
-        yield Block(signals[:, :kept], presence)
+        given_at, rate = np.append(found.given_at, found.reference), source.sample_rate
+        moments = unheard_moments(x[:, :kept], signals, given_at, found.power, rate)
+        unheard = [(int(found.live[row]), sample(start) / rate + time) for row, time in moments]
+        yield Block(signals[:, :kept], presence, unheard)
         if progress is not None:
             progress(COUNTING + (1 - COUNTING) * stop / n_ticks)
 

@@ -14,6 +14,7 @@ from jaxbss.planning.sources import InMemory
 from jaxbss.planning.talkers import TalkerOptions
 from jaxbss.talkers.blocks import survey, talker_blocks
 from jaxbss.talkers.timing import Segment, by_first_word, timeline
+from jaxbss.talkers.unheard import unheard_notes
 
 
 class Talkers(NamedTuple):
@@ -79,15 +80,16 @@ def find_talkers(
     with one_blas_thread(lapack=dry is True):
         found = survey(source, TalkerOptions(n_talkers, ref_mic, dry, seed))
         signals = np.empty((len(found.microphones) + 1, source.n_samples), np.float32)
-        presence, done = [], 0
+        presence, unheard, done = [], [], 0
         for block in talker_blocks(found):
             signals[:, done : (done := done + block.signals.shape[1])] = block.signals
             presence.append(block.presence)
+            unheard += block.unheard
     segments = timeline(np.hstack(presence), source.n_samples / sample_rate)
     order, segments = by_first_word(segments, len(found.microphones))
-    warn_of(found.notes)
+    warn_of(notes := found.notes + unheard_notes(unheard))
     microphones = [found.microphones[talker] for talker in order]
-    return Talkers(signals[order], signals[-1].copy(), segments, microphones, found.notes)
+    return Talkers(signals[order], signals[-1].copy(), segments, microphones, notes)
 
 
 def concrete_recording(x: Any) -> Float[np.ndarray, "channels samples"]:

@@ -7,7 +7,7 @@ import soundfile
 
 from jaxbss.files.errors import Fault, FileError
 from jaxbss.files.streams import StreamReader
-from tests.files.making import opened
+from tests.files.making import encode, opened
 
 
 def wav(x, subtype="PCM_16", **form):
@@ -65,6 +65,13 @@ def test_chunks_behind_audio_of_unknown_size_are_not_sound(mixture, tmp_path, tr
     data = with_size(wav(x := mixture[rows, 9000:9101], "PCM_24"), 2**32 - 1) + trailer
     (tmp_path / "a.wav").write_bytes(data)
     np.testing.assert_equal([read_all(data), opened(tmp_path / "a.wav")], [(x, [])] * 2)
+
+
+def test_a_peak_envelope_that_ffmpeg_counts_as_audio_is_not_sound(mixture, tmp_path):
+    path = tmp_path / "a.wav"
+    encode(path, "pcm_s16le", x := mixture[:, 9000:9300], rf64="always", write_peak="on")
+    assert b"levl" in path.read_bytes()
+    np.testing.assert_equal([read_all(path.read_bytes()), opened(path)], [(x, [])] * 2)
 
 
 @pytest.mark.parametrize("name", [b"LIST", b"abcd", b"RIFF"])

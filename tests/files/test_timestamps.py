@@ -32,6 +32,7 @@ JITTERS = {
     "a slow clock": lambda rng: -200e-6 * NUMBERS * SIZE / RATE,
     "a clock that is reset": lambda rng: -50.0 * (NUMBERS >= 810),
     "a clock that jumps": lambda rng: 5000.0 * (NUMBERS >= 810),
+    "a wild one at the end": lambda rng: 1e15 * (NUMBERS == COUNT - 1),
     "some without stamps": lambda rng: np.where(NUMBERS % 10 == 5, np.nan, 0),
 }
 
@@ -183,3 +184,26 @@ def test_a_lost_page_of_ogg_is_a_gap(tmp_path, mixture, codec):
     samples, notes = opened(path)
     assert notes == ["gap"] and samples.shape == whole.shape
     assert error_of(samples[:, -RATE:], whole[:, -RATE:]) < 1e-4
+
+
+def test_a_long_pause_is_a_gap_if_another_track_goes_on_and_else_is_told_of(
+    tmp_path, mixture, monkeypatch
+):
+    def muted(track, packets):
+        for packet in packets[9:] if track == 0 else ():
+            packet.pts = packet.dts = packet.pts + 32_000
+        return packets
+
+    monkeypatch.setattr("jaxbss.files.timestamps.LONGEST_GAP", 1)
+    short, other = mixture[:1, :16_000], mixture[1:]
+    samples, notes = opened(encode(tmp_path / "a.nut", "pcm_s16le", short, other, spoil=muted))
+    assert notes == ["gap"]
+    np.testing.assert_array_equal(samples[0, -9000:], short[0, -9000:])
+    alone = encode(tmp_path / "b.nut", "pcm_s16le", short, spoil=muted)
+    np.testing.assert_equal(opened(alone), (short, ["clock-jump"]))
+
+
+def test_a_first_packet_that_is_stretched_is_a_late_start():
+    stamps = (NUMBERS * SIZE + 2816 * (NUMBERS > 0)) / RATE
+    timing = timing_of(stamps, np.full(COUNT, SIZE / RATE), 1 / RATE, RATE)
+    assert not len(timing.places) and timing.start == pytest.approx(2816)

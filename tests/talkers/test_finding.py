@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -67,6 +70,18 @@ def test_a_count_at_the_limit_is_warned_of(monkeypatch):
     (note,) = blocks.survey(InMemory(x, RATE), options).notes
     assert note.kind == "talker-limit" and "limit of 8 talkers was reached" in note.message
     assert not blocks.survey(InMemory(x, RATE), options._replace(n_talkers=8)).notes
+
+
+def test_a_caller_who_gets_no_track_is_warned_of():
+    call = jaxbss.demo_recording().dry[:, : 6 * RATE] * np.float32([[1, 0], [0, 0.01]]).repeat(
+        3 * RATE, 1
+    )
+    assert not find_talkers(call, RATE, n_talkers=2).notes
+    with pytest.warns(
+        SeparationWarning, match=r"only channel 1 holds, between 3\.\d and [56]\.\d s"
+    ):
+        found = find_talkers(call, RATE, n_talkers=0)
+    assert [(note.kind, note.channels) for note in found.notes] == [("unheard", (1,))]
 
 
 def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
@@ -205,6 +220,22 @@ def test_the_whole_cannot_be_traced_but_its_stages_can():
     back, y = jax.jit(jax.grad(energy, has_aux=True))(x)
     assert_close(y, tracks(x), 1e-2)
     assert np.isfinite(back).all() and back.any()
+
+
+def test_traced_filters_of_two_talkers_do_not_deadlock_on_two_cores():
+    """In a process of its own, since a deadlock cannot be interrupted."""
+    code = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, jaxbss, numpy as np
+demo = jaxbss.demo_recording()
+roster = jaxbss.talkers.Roster(np.ones((2, 126), np.float32), np.zeros(2, int))
+separate = jax.jit(lambda x: jaxbss.talkers.separate(x, roster, demo.images[:, 0, :64_000]))
+for _ in range(20):
+    assert np.isfinite(separate(demo.mixture[:, :64_000])).all()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 
 
 def test_real_talkers_in_real_noise(data):

@@ -52,6 +52,9 @@ class Input(NamedTuple):
                 "taken to start together, as the files of a call do. --no-sync skips the search."
             )
             recording.notes += (Note("started-together", message),)
+        if self.may_be_call and any(note.kind == "outside-span" for note in recording.notes):
+            message = "if the files started together, as a call's do, --no-sync keeps them whole."
+            recording.notes += (Note("started-together", message),)
         return recording
 
 

@@ -58,7 +58,8 @@ class Manifest:
 
     def _choices(self) -> dict[str, Any]:
         settings = {f"--set {name}": value for name, value in self.settings.items()}
-        flags = {"--channels": self.channels, "--sync": self.sync, "--format": self.audio_format}
+        sync = "--no-sync" if self.command == "talkers" else "--sync"
+        flags = {"--channels": self.channels, sync: self.sync, "--format": self.audio_format}
         return self.options | settings | flags | {"command": self.command}
 
     def unchanged_outputs(self, folder: Path) -> set[str]:

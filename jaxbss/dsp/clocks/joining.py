@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.dsp.clocks.spectra import MIN_RATE, Clock, duration
-from jaxbss.dsp.clocks.verdict import Device, NoMatch, find_clock
+from jaxbss.dsp.clocks.verdict import Device, NoMatch, find_clock, span_notes
 from jaxbss.dsp.resampling import TILE, Resampled
 from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.checks import require_finite
@@ -103,7 +103,7 @@ class Joined:
         self.sample_rate, self.n_samples = first.sample_rate, first.n_samples
         self.n_channels = sum(device.n_channels for device in devices)
         reference = cache(lambda: Device.of(first, names[0]))
-        clocks, notes, channel, self.unmatched = [Clock()], [], first.n_channels, []
+        clocks, verdicts, self.unmatched = [Clock()], [], []
         for device, name in zip(devices[1:], names[1:], strict=True):
             try:
                 clock, found = find_clock(reference(), Device.of(device, name))
@@ -113,10 +113,15 @@ class Joined:
                 clock, found = Clock(), []
                 self.unmatched.append(name)
                 self.n_samples = max(self.n_samples, round(duration(device) * self.sample_rate))
-            rows = tuple(range(channel, channel + device.n_channels))
             clocks.append(clock)
+            verdicts.append(found)
+        notes, channel = [], first.n_channels
+        for device, name, clock, found in zip(
+            devices[1:], names[1:], clocks[1:], verdicts, strict=True
+        ):
+            found[1:1] = span_notes(duration(self), device, clock, names[0], name)
+            rows = tuple(range(channel, channel := channel + device.n_channels))
             notes += [note._replace(channels=rows) for note in found]
-            channel += device.n_channels
         self.notes = tuple(notes)
         self.offsets = np.array([0.0 - clock.lag / (1 + clock.drift) for clock in clocks])
         self.drifts = np.array([1e6 * clock.drift for clock in clocks])

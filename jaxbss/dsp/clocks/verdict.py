@@ -61,7 +61,7 @@ def find_clock(first: Device, other: Device) -> tuple[Clock, list[Note]]:
     if found.extent < LEAST_EXTENT:
         raise PartialMatch(f"{refusal} {partly}")
     clock = _simplest(found, abs(duration(other.source) - duration(first.source)) < 1e-3)
-    notes = _notes(first.source, other.source, clock, first.name, other.name)
+    notes = [_found(first.source, other.source, clock, first.name, other.name)]
     return clock, notes + [Note("partial-match", f"{pair} {partly}")] * (found.extent < FULL_EXTENT)
 
 
@@ -75,21 +75,29 @@ def _simplest(found: Match, same_length: bool) -> Clock:
     return Clock(found.lag if abs(found.lag) > reach else 0.0)
 
 
-def _notes(first: Source, device: Source, clock: Clock, first_name: str, name: str) -> list[Note]:
+def _found(first: Source, device: Source, clock: Clock, first_name: str, name: str) -> Note:
     start = -clock.lag / (1 + clock.drift)
-    end = start + duration(device) / (1 + clock.drift) - duration(first)
     when = f"{abs(start):.3f} s {'after' if start > 0 else 'before'}" if start else "with"
     pace = f"{1e6 * abs(clock.drift):.1f} ppm {'fast' if clock.drift > 0 else 'slow'}"
     message = f"{name} started {when} {first_name}, and its clock "
     message += f"runs {pace}" if clock.drift else "shows no drift"
     if device.sample_rate != first.sample_rate:
         message += f"; it was resampled from {device.sample_rate:g} to {first.sample_rate:g} Hz"
-    notes = [Note("synchronized", message)]
+    return Note("synchronized", message)
+
+
+def span_notes(
+    seconds: float, device: Source, clock: Clock, first_name: str, name: str
+) -> list[Note]:
+    """What a result of so many seconds leaves out of a device, or fills in."""
+    start, notes = -clock.lag / (1 + clock.drift), []
+    end = start + duration(device) / (1 + clock.drift) - seconds
     before, after, missing = max(0, -start), max(0, end), max(0, start) + max(0, -end)
     if before + after > WORTH_TELLING:
         message = (
             f"{before + after:.2f} s of {name} lie outside the span of {first_name} and are left "
-            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span"
+            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span, "
+            "so give the longest first"
         )
         notes.append(Note("outside-span", message))
     if missing > WORTH_TELLING:

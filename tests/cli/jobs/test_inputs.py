@@ -46,3 +46,16 @@ def test_two_phones_are_synchronised_and_a_caller_beside_them_is_kept_whole(save
 def test_asked_to_synchronise_what_cannot_be_it_names_the_way_round(save):
     with pytest.raises(ValueError, match=r"share no sound.*leave out --sync"):
         lined_up(save("a.wav", DEMO.dry[0]), save("b.wav", DEMO.dry[1]), may_be_call=False)
+
+
+def test_what_is_left_out_is_counted_from_the_results_span_and_has_its_cure(save):
+    left, right = DEMO.mixture
+    files = (
+        save("a.wav", left[: 4 * RATE]),
+        save("b.wav", right),
+        save("c.wav", left[::-1][: 6 * RATE]),
+    )
+    given = Input(files, None, True, True)
+    with given.open() as opened:
+        told = " ".join(note.message for note in given.lined_up(opened).notes)
+    assert "(0.00 s before, 2.00 s after)" in told and "--no-sync keeps them whole" in told
