@@ -4,12 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian
 from jaxbss.linalg.arrays import namespace
 from jaxbss.linalg.numerics import matmul, pad_last
 from jaxbss.planning.options import require_taps
+
+
+def at_lags(X: Complex[Any, "*shape frames"], lags: range) -> Complex[Any, "*shape lags frames"]:
+    """`lagged` for a run of lags, on an axis of their own. NumPy's is a view, and costs no copy."""
+    if namespace(X) is not np:
+        return lagged(X[..., None, :], lags, -2)
+    padded = pad_last(X, lags[-1], -lags[0])
+    return np.lib.stride_tricks.sliding_window_view(padded, X.shape[-1], -1)[..., ::-1, :]
 
 
 def lagged(X: Complex[Any, "*shape frames"], lags: Sequence[int], axis: int) -> Any:

@@ -1,7 +1,6 @@
 """The short-time Fourier transform and its exact inverse."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,12 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxbss.linalg.arrays import cuts, jit_unless_numpy, namespace
+from jaxbss.linalg.arrays import cuts, in_threads, jit_unless_numpy, namespace
 from jaxbss.linalg.blocks import BLOCK_VALUES
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.checks import require_rows_first
 from jaxbss.planning.frames import count_frames
 from jaxbss.planning.options import require_count, require_frame
+
+Row = tuple[int, ...]
 
 
 def stft(
@@ -111,10 +112,13 @@ def spectra_at(
     # Unless it has to scale them, NumPy transforms float32 in float64, at a third of the speed.
     window = (n_fft * _hann(n_fft)).astype(x.dtype)
     every_frame = np.lib.stride_tricks.sliding_window_view(x, n_fft, -1)
-    for row, block in _blocks(X.shape):
+
+    def transform(row: Row, block: slice) -> None:
         if _has_sound(frames := every_frame[row][starts[block]]):
             frames *= window
             X[row][:, block] = np.fft.rfft(frames, norm="forward").T
+
+    _for_each_block(transform, X.shape)
     return X
 
 
@@ -142,21 +146,32 @@ def _added(X: Complex[Array, "*batch bins frames"], window: np.ndarray, hop: int
 def _added_on_host(X: Complex[np.ndarray, "*batch bins frames"], window: Any, hop: int) -> Any:
     n_hops, window = -(-len(window) // hop), window.astype(X.real.dtype)
     hops = np.zeros((*X.shape[:-2], X.shape[-1] + n_hops, hop), window.dtype)
-    for row, block in _blocks(X.shape):
+
+    def add(row: Row, block: slice) -> None:
         if _has_sound(spectra := X[row][:, block].T):
             frames = np.fft.irfft(np.ascontiguousarray(spectra), len(window))
             frames *= window
             for k in range(n_hops):
                 part = frames[:, k * hop : (k + 1) * hop]
                 hops[row][block.start + k :][: len(part), : part.shape[1]] += part
+
+    _for_each_block(add, X.shape)
     return hops.reshape(*X.shape[:-2], hops.shape[-2] * hop)
 
 
-def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], slice]]:
-    """A spectrogram's rows, each in runs of frames that fit the processor's cache."""
+def _for_each_block(work: Callable[[Row, slice], None], shape: tuple[int, ...]) -> None:
+    """A spectrogram's rows, each in runs of frames that fit the processor's cache.
+
+    Long rows run side by side. The runs of one row overlap in time, so they share a thread.
+    """
     step = max(BLOCK_VALUES // shape[-2], 1)
     runs = [slice(start, start + step) for start in range(0, shape[-1], step)]
-    return itertools.product(np.ndindex(shape[:-2]), runs)
+
+    def along(row: Row) -> None:
+        for run in runs:
+            work(row, run)
+
+    list((in_threads if len(runs) > 1 else map)(along, list(np.ndindex(shape[:-2]))))
 
 
 def _has_sound(frames: np.ndarray) -> bool:

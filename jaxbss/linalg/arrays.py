@@ -5,8 +5,10 @@ would compile again for every length. Given NumPy arrays, such a stage therefore
 Given JAX's, as under `jit`, `vmap` or `grad`, the same lines are traced.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -109,7 +111,31 @@ def in_threads(function: Callable[..., T], *items: Any) -> list[T]:
     return list(_threaded(function, *items) if on_host else map(function, *items))
 
 
+def pipelined(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """A lazy `map`. The caller's thread makes the next item while others work on the last few."""
+    with _pool(function) as (pool, call):
+        pending: deque[Future[T]] = deque()
+        for item in items:
+            pending.append(pool.submit(call, item))
+            if len(pending) >= _count_threads():
+                yield pending.popleft().result()
+        yield from (one.result() for one in pending)
+
+
 def _threaded(function: Callable[..., T], *items: Sequence[Any]) -> Iterator[T]:
+    if min(len(items[0]), _count_threads()) < 2:
+        yield from map(function, *items)
+        return
+    with _pool(function) as (pool, call):
+        yield from pool.map(call, *items)
+
+
+def _count_threads() -> int:
+    return min(usable_cores(), MOST_THREADS)
+
+
+@contextmanager
+def _pool(function: Callable[..., T]) -> Iterator[tuple[ThreadPoolExecutor, Callable[..., T]]]:
     # These settings may belong to the caller's thread alone.
     config: Any = jax.config
     x64, device = config.jax_enable_x64, config.jax_default_device
@@ -118,5 +144,5 @@ def _threaded(function: Callable[..., T], *items: Sequence[Any]) -> Iterator[T]:
         with jax.enable_x64(x64), jax.default_device(device):
             return function(*arguments)
 
-    with ThreadPoolExecutor(min(usable_cores(), MOST_THREADS)) as pool:
-        yield from pool.map(call, *items)
+    with ThreadPoolExecutor(_count_threads()) as pool:
+        yield pool, call

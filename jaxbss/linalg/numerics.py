@@ -60,7 +60,11 @@ def unit(vectors: Float[Array, "*a n"]) -> Float[Array, "*a n"]:
 
 
 def abs2(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
-    """|z|², with no square root to slow it or to spoil its derivative at zero."""
+    """|z|². JAX's takes no square root, which would spoil its derivative at zero."""
+    if isinstance(z, np.ndarray):  # its `abs` is vectorised, and so beats two strided passes
+        size = abs(z)
+        size *= size
+        return size
     return z.real**2 + z.imag**2
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float
 
 from jaxbss.linalg import covariance
 from jaxbss.linalg.arrays import namespace
+from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.numerics import abs2, pad_last, tiny
 from jaxbss.source.network.bands import to_bands
 
@@ -27,17 +28,22 @@ def microphone_cues(X: Complex[Any, "channels bins frames"]) -> Cues | None:
     """
     if (count := len(X)) == 1:
         return None
-    xp, power = namespace(X), abs2(X).sum(0)
-    directions = (X * (power + tiny(power))[None] ** -0.5).swapaxes(0, 1)
-    z = covariance.decorrelated(directions, X.shape[-1])[0]
+    xp, by_bin = namespace(X), in_blocks(_in_each_bin, X.shape[-1], X.swapaxes(0, 1))
+    whole, *sums = (to_bands(by_bin[:, k]) for k in range(3))
+    novelty, coherence = (one / (whole + tiny(whole)) for one in sums)
+    pair = xp.stack([xp.log(novelty + 0.02), 2 * (count * coherence - 1) / (count - 1)])
+    return xp.concatenate([pair, 0 * pair])
+
+
+def _in_each_bin(X: covariance.Vectors) -> Float[Any, "bins 3 frames"]:
+    """The power, and its products with the two cues."""
+    power = abs2(X).sum(1)
+    z = covariance.decorrelated(X * (power + tiny(power))[:, None] ** -0.5, X.shape[-1])[0]
     size = abs2(z).sum(1)
     novelty = size / (size.mean(1, keepdims=True) + tiny(size))
     overlap = abs2((z * pad_last(z, LAG, -LAG).conj()).sum(1))
     coherence = overlap / (size * pad_last(size, LAG, -LAG) + tiny(size))
-    whole = to_bands(power) + tiny(power)
-    novelty, coherence = (to_bands(power * cue) / whole for cue in (novelty, coherence))
-    pair = xp.stack([xp.log(novelty + 0.02), 2 * (count * coherence - 1) / (count - 1)])
-    return xp.concatenate([pair, 0 * pair])
+    return namespace(X).stack([power, power * novelty, power * coherence], 1)
 
 
 def beamformer_cues(heard: Bands, plain: Bands, difference: Bands) -> Cues:

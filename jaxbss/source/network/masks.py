@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbss.dsp.windows import rise
-from jaxbss.linalg.arrays import cuts, namespace
+from jaxbss.linalg.arrays import cuts, in_threads, namespace
 from jaxbss.linalg.numerics import once, peak
 from jaxbss.linalg.programs import is_traced, program
 from jaxbss.source.network.bands import N_BANDS, N_BINS, to_bands, to_bins
@@ -90,8 +90,12 @@ def band_masks(
     if xp is np:
         on_device = partial(_chunk_masks, jax.device_put(weights))
         silence = np.zeros((N_MASKS * N_BANDS + 1, CHUNK), np.float32)
-        parts = (planes[..., start : start + CHUNK] for start in starts)
-        outputs = np.stack([on_device(part) if part[0].any() else silence for part in parts], 1)
+
+        def chunk(start: int) -> np.ndarray:
+            part = planes[..., start : start + CHUNK]
+            return np.asarray(on_device(part)) if part[0].any() else silence
+
+        outputs = np.stack(in_threads(chunk, starts), 1)
     else:
         chunks = jnp.moveaxis(cuts(planes, starts, CHUNK), 2, 0)
         outputs = jax.lax.map(partial(_chunk_masks, weights), chunks).swapaxes(0, 1)
