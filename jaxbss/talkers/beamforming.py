@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxbss.dsp.delays import lagged
+from jaxbss.dsp.delays import at_lags
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg import covariance
-from jaxbss.linalg.arrays import in_threads, namespace, with_rows
+from jaxbss.linalg.arrays import namespace, with_rows
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Vectors
 from jaxbss.linalg.numerics import abs2, peak
@@ -32,6 +32,7 @@ class WienerFilter(NamedTuple):
     n_fft: int
     lags: range
     distortion_weight: float = 1.0  # more cancels more of the rest, and of the talker. 0 is MVDR
+    stride: int = 1  # between the frames that it learns from outside its own stretch
 
 
 FIRST, SECOND = WienerFilter(4096, range(-1, 2)), WienerFilter(2048, range(-1, 5))
@@ -53,12 +54,10 @@ def beamformed(
     """Each talker at their microphones, and zero between turns. `guesses` are at the first."""
     level, frame = peak(x), frame_at(settings.n_fft, sample_rate)
     used = np.union1d(some_channels(len(x)), mics)
-    X, Y = (
-        Z.swapaxes(0, 1)
-        for Z in in_threads(lambda y: analyse(y / level, *frame), [x[used], guesses])
-    )
+    X, Y = (analyse(y / level, *frame).swapaxes(0, 1) for y in (x[used], guesses))
     per_second, n_bins = sample_rate / frame[1], len(X)
-    plan = list(stretches(at_frames(turns, X.shape[-1], SAMPLE_RATE / per_second), per_second))
+    turns = at_frames(turns, X.shape[-1], SAMPLE_RATE / per_second)
+    plan = list(stretches(turns, per_second, settings.stride))
     mics = np.searchsorted(used, mics)
 
     def fit(settings: WienerFilter, bins: Int[Any, " bins"]) -> Any:
@@ -90,25 +89,33 @@ def _fit_bins(
     settings: WienerFilter,
 ) -> Complex[Any, "bins talkers microphones frames"]:
     present, factor, _ = covariance.decorrelated(X, X.shape[-1])
-    xp, every_lag, parts = namespace(X, own), lagged(present, settings.lags, 1), []
+    xp, every_lag, parts = namespace(X, own), at_lags(present, settings.lags), []
     for frames, talkers, context in plan:
-        z = every_lag[:, : NEAR_LAGS * X.shape[1]] if len(talkers) < 2 <= len(mics) else every_lag
-        filters = xp.zeros((len(X), *mics.shape, z.shape[1]), X.dtype)
+        length = frames.stop - frames.start
+        part = xp.zeros((len(X), *mics.shape, length), X.dtype)
         if len(talkers):
-            seen = _within(context, z)
+            z = every_lag[:, :, :NEAR_LAGS] if len(talkers) < 2 <= len(mics) else every_lag
+            z = _within(context, z)
+            z = z.reshape(len(z), -1, z.shape[-1])
             wanted, others = (_within(context, power)[:, talkers] for power in (own, rest))
             if settings.distortion_weight:
                 heard = _within(context, X)[:, mics[talkers]]
-                found = _wiener(seen, heard, wanted, others, settings.distortion_weight)
+                filters = _wiener(z, heard, wanted, others, settings.distortion_weight)
             else:
-                found = _mvdr(seen, factor[:, mics[talkers]], wanted, others)
-            filters = with_rows(filters, (slice(None), talkers), found)
-        parts.append(covariance.filtered(filters, z[..., frames]))
+                filters = _mvdr(z, factor[:, mics[talkers]], wanted, others)
+            found = covariance.filtered(filters, z[..., :length])
+            part = with_rows(part, (slice(None), talkers), found)
+        parts.append(part)
     return xp.concatenate(parts, -1)
 
 
-def _within(spans: Int[np.ndarray, "spans 2"], values: Any) -> Any:
-    return namespace(values).concatenate([values[..., start:stop] for start, stop in spans], -1)
+def _within(spans: Sequence[slice], values: Any) -> Any:
+    parts = [values[..., span] for span in spans]
+    if namespace(values) is not np:
+        return namespace(values).concatenate(parts, -1)
+    # Left to itself, NumPy lays the result out as its parts lie, which BLAS may not take.
+    joined = np.empty((*values.shape[:-1], sum(part.shape[-1] for part in parts)), values.dtype)
+    return np.concatenate(parts, -1, out=joined)
 
 
 def _wiener(z: Vectors, heard: Any, own: Weights, rest: Weights, distortion: float) -> Filters:

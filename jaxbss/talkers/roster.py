@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxbss.linalg.arrays import Progress
+from jaxbss.linalg.arrays import Progress, pipelined
 from jaxbss.linalg.numerics import share
 from jaxbss.planning.limits import MAX_TALKERS
 from jaxbss.planning.notes import Note
@@ -17,7 +17,7 @@ from jaxbss.talkers.diarization.people import owners_of
 from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
 from jaxbss.talkers.diarization.places import places_in
 from jaxbss.talkers.diarization.record import Record, load_record
-from jaxbss.talkers.diarization.surveying import heard_windows
+from jaxbss.talkers.diarization.surveying import Heard, heard_windows
 from jaxbss.talkers.presence import Activity, count_vad_frames, vad_frames
 from jaxbss.talkers.recording import Recording
 from jaxbss.talkers.turns import with_hidden_talkers
@@ -81,9 +81,14 @@ def all_pieces(
 ) -> Iterator[Pieces]:
     voice = jax.device_put(load_voice_weights())
     n_frames = count_vad_frames(recording.working.n_samples)
-    for window, sound, points in heard_windows(recording, weights):
-        yield from pieces_in(places_in(points, record), sound, window, voice)
-        progress(window.stop / n_frames)
+
+    def cut(heard: Heard) -> tuple[int, list[Pieces]]:
+        window, sound, points = heard
+        return window.stop, list(pieces_in(places_in(points, record), sound, window, voice))
+
+    for stop, found in pipelined(cut, heard_windows(recording, weights)):
+        yield from found
+        progress(stop / n_frames)
 
 
 def completed(roster: Roster, bounds: tuple[int, int]) -> tuple[Roster, tuple[Note, ...]]:

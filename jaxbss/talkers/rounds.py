@@ -1,5 +1,6 @@
 """The filters and the network take turns: each starts from the other's result."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,13 @@ from jaxbss.separation.whole import execute
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
 from jaxbss.spatial.permutation import match
-from jaxbss.talkers.beamforming import FIRST, MVDR, SECOND, Signals, beamformed
+from jaxbss.talkers.beamforming import FIRST, MVDR, SECOND, Signals, WienerFilter, beamformed
 from jaxbss.talkers.excerpt import Excerpt
 from jaxbss.talkers.guidance import guided_separation
 from jaxbss.talkers.postfilter import guessed
 from jaxbss.talkers.presence import Samples, Sound, listen, some_channels, vad_frames
 from jaxbss.talkers.roster import Roster
-from jaxbss.talkers.turns import Turns, turns_of
+from jaxbss.talkers.turns import Turns, are_taken, turns_of
 
 QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
 SILENT, AUDIBLE = -33.0, -26.0  # dB: the steady noise under the whole sound
@@ -28,6 +29,10 @@ SHORTEST_BLIND = vad_frames(2.5)
 AT_ODDS, AT_ONE = 0.9, 0.97  # the cosine of two guesses of a talker
 LONGEST_BLIND, JOINT = 16 * SAMPLE_RATE, SAMPLE_RATE // 4  # samples
 WEIGHT_IN_NOISE = 0.25  # more would cut whole bands of the voice
+# Frames overlap by three quarters, so every second one says nearly as much. It also lets a
+# stretch's own frames count double, which suits talkers who shift between turns.
+STRIDE_IN_TURNS = 2
+ITERATIONS_IN_TURNS = 10  # no later round mends the places, and those side by side part slowly
 
 Outputs = Float[Any, "talkers microphones samples"]
 Mics = Int[np.ndarray, "talkers microphones"]
@@ -44,12 +49,34 @@ def outputs_of(x: Samples, roster: Roster, mics: Mics, weights: Weights, dry: bo
     """Each talker's first microphone must be their best."""
     turns, best, sound = turns_of(roster.activity), mics[:, 0], listen(x, weights)
     quietness = quietness_of(sound)
-    solitude = quietness * _silence(sound) if len(turns) == 1 else 0.0
+    solitude = quietness * silence_of(sound) if len(turns) == 1 else 0.0
     if len(x) == 1:
         return Beamformed(x[mics], x[mics], quietness, solitude)
 
-    guided = guided_separation(x, sound, roster.activity, turns, best, quietness)
-    first = beamformed(x, guided, turns, mics, FIRST)
+    guidance = partial(guided_separation, x, sound, roster.activity, turns, best, quietness)
+    if quietness and not dry and are_taken(turns):
+        # Each is heard alone so often that the guided masks are as good a guess as a round gives.
+        guides, settings = guidance(ITERATIONS_IN_TURNS), _second(quietness)
+        outputs = beamformed(x, guides, turns, mics, settings._replace(stride=STRIDE_IN_TURNS))
+    else:
+        outputs, guides = _two_rounds(x, guidance(), turns, mics, weights, dry, quietness)
+    if quietness == 1:
+        return Beamformed(outputs, None, quietness, solitude)
+    plain = plain_of(outputs, beamformed(x, guides, turns, mics, MVDR), quietness)
+    return Beamformed(outputs, plain, quietness, solitude)
+
+
+def _two_rounds(
+    x: Samples,
+    guided: Signals,
+    turns: Turns,
+    mics: Mics,
+    weights: Weights,
+    dry: bool,
+    quietness: float,
+) -> tuple[Outputs, Signals]:
+    """The outputs, and the guesses for MVDR."""
+    first, best = beamformed(x, guided, turns, mics, FIRST), mics[:, 0]
     guesses, guides = guesses_from(first, x[best], turns, weights, dry)
     # Where all talk at once, their turns tell nothing, and their independence tells more.
     at_once = turns.all() and turns.shape[1] > SHORTEST_BLIND
@@ -59,10 +86,7 @@ def outputs_of(x: Samples, roster: Roster, mics: Mics, weights: Weights, dry: bo
             first, others = blind, guesses_from(blind, x[best], turns, weights, dry)
             share = _share_of_places(guesses, others[0], quietness)
             guesses, guides = others + share * (np.stack([guesses, guides]) - others)
-    outputs, plain = second_round(x, first, guesses, turns, mics, quietness), None
-    if quietness < 1:
-        plain = plain_of(outputs, beamformed(x, guides, turns, mics, MVDR), quietness)
-    return Beamformed(outputs, plain, quietness, solitude)
+    return second_round(x, first, guesses, turns, mics, quietness), guides
 
 
 def guesses_from(
@@ -78,10 +102,13 @@ def guesses_from(
 def second_round(
     x: Samples, first: Outputs, guesses: Signals, turns: Turns, mics: Mics, quietness: float
 ) -> Outputs:
-    settings = SECOND._replace(distortion_weight=WEIGHT_IN_NOISE ** (1 - quietness))
-    second = beamformed(x, guesses, turns, mics, settings)
+    second = beamformed(x, guesses, turns, mics, _second(quietness))
     # The two filters err in different ways, but the first lets more noise through.
     return second + quietness / 2 * (first - second)
+
+
+def _second(quietness: float) -> WienerFilter:
+    return SECOND._replace(distortion_weight=WEIGHT_IN_NOISE ** (1 - quietness))
 
 
 def plain_of(outputs: Any, mvdr: Any, quietness: Any) -> Any:
@@ -107,16 +134,22 @@ def _share_of_places(by_place: Signals, blind: Signals, quietness: float) -> flo
 
 
 def quietness_of(sound: Sound) -> float:
+    return float(np.clip((NOISY - _noise(sound).mean()) / (NOISY - QUIET), 0, 1))
+
+
+def silence_of(sound: Sound) -> float:
+    """The median passes over plosives, which the network may take for clatter.
+
+    A low quantile of the sound itself would need pauses, and take reverberation for noise.
+    """
+    steady = np.median(_noise(sound))
+    return float(np.interp(10 * np.log10(steady + tiny(steady)), (SILENT, AUDIBLE), (1, 0)))
+
+
+def _noise(sound: Sound) -> Float[np.ndarray, " frames"]:
+    """The power of what is not speech, over the mean power of the whole sound."""
     power = abs2(sound.X).mean(0)
-    noise = ((1 - sound.speech) * power).sum() / (power.sum() + tiny(power))
-    return float(np.clip((NOISY - noise) / (NOISY - QUIET), 0, 1))
-
-
-def _silence(sound: Sound) -> float:
-    """A tenth of a steady noise's points lie under a tenth of its mean power."""
-    power = abs2(sound.at_vad_frames().X[0])
-    steady = 10 * np.quantile(power, 0.1, 1).mean() / (power.mean() + tiny(power))
-    return float(np.interp(10 * np.log10(steady + tiny(power)), (SILENT, AUDIBLE), (1, 0)))
+    return ((1 - sound.speech) * power).mean(0) / (power.mean() + tiny(power))
 
 
 def _blind(x: Samples, guesses: Signals, mics: Mics) -> Outputs:

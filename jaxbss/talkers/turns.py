@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 
     frames: slice
     talkers: Int[np.ndarray, " n"]
-    context: Int[np.ndarray, "spans 2"]  # the frames that its filters are fitted on
+    context: list[slice]  # the frames that its filters are fitted on, its own first
 
 
 def is_active(activity: Activity, faint: float = FAINT) -> Turns:
@@ -76,6 +76,12 @@ def _tell_little(turns: Turns) -> bool:
     return bool(least > MOSTLY or is_crowded)
 
 
+def are_taken(turns: Turns) -> bool:
+    """Whether several people speak, and mostly one at a time."""
+    voices = turns.sum(0)
+    return bool(len(turns) > 1 and (voices > 1).sum() < CROWDED * (voices > 0).sum())
+
+
 def with_hidden_talkers(activity: Activity) -> Activity:
     """For a count that was raised: whoever is never heard alone may be under anyone's speech.
 
@@ -114,10 +120,13 @@ def isolation_of(x: Samples, activity: Activity) -> Float[np.ndarray, "talkers c
     return isolation.astype(np.float32)
 
 
-def stretches(turns: Bool[np.ndarray, "talkers frames"], per_second: float) -> Iterator[Stretch]:
+def stretches(
+    turns: Bool[np.ndarray, "talkers frames"], per_second: float, stride: int = 1
+) -> Iterator[Stretch]:
     """A filter also learns from the nearest frames that each of its talkers has alone.
 
     Talkers shift between turns, so distant frames are used only if there are too few near ones.
+    Outside the stretch itself, it takes one frame in every `stride`.
     """
     time, voices = np.arange(turns.shape[1]), turns.sum(0)
     changes = [0, *np.flatnonzero(np.diff(turns).any(0)) + 1, len(time)]
@@ -135,4 +144,6 @@ def stretches(turns: Bool[np.ndarray, "talkers frames"], per_second: float) -> I
                 found = found[np.argsort(distance[found], stable=True)[: int(seconds * per_second)]]
                 near = found[distance[found] <= CONTEXT + 1]
                 context[near if len(near) > ENOUGH * per_second else found] = True
-            yield Stretch(slice(start, stop), talkers, runs(context))
+            own = slice(start, stop)
+            context[own] = False
+            yield Stretch(own, talkers, [own, *(slice(a, b, stride) for a, b in runs(context))])

@@ -12,6 +12,7 @@ from jaxbss import SeparationWarning, find_talkers
 from jaxbss.planning.talkers import TalkerOptions
 from jaxbss.source.network.weights import load_weights, save_weights
 from jaxbss.talkers import extraction, roster, rounds
+from jaxbss.talkers.presence import listen
 from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard
@@ -133,6 +134,16 @@ def test_in_noise_the_plain_beamformer_does_not_colour_the_voice():
     assert np.std(plain - talker) < 0.7 * np.std(sosfilt(highs, x[0]) - talker)
 
 
+def test_where_people_take_turns_one_round_of_filters_is_as_good_as_two(monkeypatch):
+    x = heard(images := conversation([(0, 0, 6.5), (1, 5.5, 12)], 12), 25)
+    both = jaxbss.talkers.count(x, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "_two_rounds", None)
+        one = jaxbss.talkers.extract(x, both).signals
+    monkeypatch.setattr(rounds, "are_taken", lambda turns: False)
+    assert gain(images, x, one) > gain(images, x, jaxbss.talkers.extract(x, both).signals) - 0.5
+
+
 def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
     x = heard(images := at_once(4, 4), 5)
     found = find_talkers(x, RATE, ref_mic=2)
@@ -169,6 +180,13 @@ def test_one_talker_in_a_quiet_room_comes_back_unharmed():
     found = find_talkers(x, RATE)
     assert len(found.signals) == 1
     assert judges.sdrs(x[found.microphones[0]], found.signals)[0] > 25
+
+
+@pytest.mark.parametrize("t60", [0.15, 0.6])
+@pytest.mark.parametrize(("snr", "silence"), [(50, 1), (20, 0)])
+def test_steady_noise_ends_a_rooms_silence_but_reverberation_does_not(t60, snr, silence):
+    x = heard(conversation([(0, 0, 5)], 5, t60=t60), snr)
+    assert rounds.silence_of(listen(x, load_weights())) == silence
 
 
 @pytest.mark.parametrize("kind", [noises.hiss, noises.machine, noises.taps, noises.music, None])

@@ -3,7 +3,7 @@ import pytest
 
 from jaxbss.talkers.excerpt import MARGIN, Excerpt
 from jaxbss.talkers.presence import VAD_HOP, count_vad_frames, vad_frames
-from jaxbss.talkers.turns import turns_of, with_hidden_talkers
+from jaxbss.talkers.turns import are_taken, stretches, turns_of, with_hidden_talkers
 
 
 def activity(seconds, *spans):
@@ -41,6 +41,27 @@ def test_someone_who_is_never_heard_alone_is_looked_for_under_all_the_speech():
 @pytest.mark.parametrize("spans", [[(0, 5.5), (4.5, 10)], [(0, 10), (0, 10)]])
 def test_nobody_is_hidden_among_those_who_take_turns_or_all_talk_at_once(spans):
     assert np.array_equal(with_hidden_talkers(found := activity(10, *spans)), found)
+
+
+@pytest.mark.parametrize(
+    ("spans", "expected"),
+    [([(0, 11), (9, 20)], True), ([(0, 16), (4, 20)], False), ([(0, 20)], False)],
+)
+def test_turns_are_taken_by_several_who_mostly_speak_alone(spans, expected):
+    assert are_taken(turns_of(activity(20, *spans))) == expected
+
+
+def test_a_stride_thins_the_context_of_a_stretch_but_not_the_stretch():
+    turns = turns_of(activity(20, (2, 11), (9, 18)))
+    time = np.arange(turns.shape[1])
+    full, thin = (list(stretches(turns, vad_frames(1), stride)) for stride in (1, 2))
+    assert np.array_equal(np.concatenate([time[one.frames] for one in thin]), time)
+    for one, other in zip(full, thin, strict=True):
+        assert one.context[0] == other.context[0] == one.frames
+        every, some = (np.concatenate([time[at] for at in s.context]) for s in (one, other))
+        assert len(set(every)) == len(every) and set(some) <= set(every)
+        around = len(every) - len(time[one.frames])
+        assert 0 <= len(some) - (len(every) - around / 2) <= len(one.context) / 2
 
 
 @pytest.mark.parametrize("length", [100 * VAD_HOP, 100 * VAD_HOP + 1, 101 * VAD_HOP - 1])
