@@ -4,7 +4,11 @@ import pytest
 from scipy.signal import resample_poly
 
 import jaxbss
+from experiments.quality.scenes import random_room
+from experiments.quality.songs import stems
+from experiments.rooms import play
 from jaxbss import auto
+from jaxbss.auto import tiles
 from jaxbss.auto.consensus import agreed
 from jaxbss.planning.frames import Frame
 from jaxbss.planning.options import Options
@@ -62,6 +66,17 @@ def test_the_default_separates_the_demo_and_as_well_at_48_khz():
     y = jaxbss.separate(high.sum(0), 48_000)
     assert gain(high, y) == pytest.approx(gain(images, result.sources), abs=0.5)
     assert_close(y.sum(0), high.sum(0)[0], 1e-5)
+
+
+def test_instruments_are_separated_and_gain_from_regrouping_their_partials(monkeypatch):
+    def mean_gain():
+        return np.mean([gain(one, jaxbss.separate(one.sum(0), 16_000)) for one in songs])
+
+    rngs = map(np.random.default_rng, range(4))
+    songs = [np.float32(play(stems(2, 8, rng), random_room(2, 2, rng))) for rng in rngs]
+    regrouped = mean_gain()
+    monkeypatch.setattr(tiles, "regroup", lambda members, *_: members)
+    assert regrouped > max(12, mean_gain() + 3)
 
 
 def test_talkers_who_were_panned_apart_are_separated():
