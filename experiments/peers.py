@@ -24,13 +24,16 @@ Peer = Callable[[np.ndarray, int, int, int], np.ndarray]
 def _pra(
     name: str, dtype: type, X: np.ndarray, n_sources: int, n_basis: int, n_iter: int
 ) -> np.ndarray:
-    bases = {} if name == "auxiva" else {"n_components": n_basis}
+    name, _, model = name.partition(" ")
+    options = {"model": model} if model else {"n_components": n_basis}
     frames_first = np.ascontiguousarray(X.T, dtype)
-    return getattr(pra.bss, name)(frames_first, n_src=n_sources, n_iter=n_iter, **bases).T
+    return getattr(pra.bss, name)(frames_first, n_src=n_sources, n_iter=n_iter, **options).T
 
 
-def _ssspy(kind: type, X: np.ndarray, n_sources: int, n_basis: int, n_iter: int) -> np.ndarray:
-    options = {} if issubclass(kind, iva.IVABase) else {"n_basis": n_basis}
+def _ssspy(
+    kind: type, X: np.ndarray, n_sources: int, n_basis: int, n_iter: int, **options: Any
+) -> np.ndarray:
+    options |= {} if issubclass(kind, iva.IVABase) else {"n_basis": n_basis}
     if issubclass(kind, mnmf.MNMFBase):
         options["n_sources"] = n_sources
     return kind(record_loss=False, **options)(X.astype(np.complex128), n_iter=n_iter)
@@ -50,7 +53,7 @@ def _torchiva(
     import torch
 
     torchiva = import_torchiva()
-    source = torchiva.NMFModel(n_basis) if model == "nmf" else torchiva.LaplaceModel()
+    source = torchiva.NMFModel(n_basis) if model == "NMF" else getattr(torchiva, f"{model}Model")()
     with torch.inference_mode():
         sources = {} if rule == "AuxIVA_IP2" else {"n_src": n_sources}
         separator = getattr(torchiva, rule)(n_iter=n_iter, model=source, **sources)
@@ -110,13 +113,15 @@ def beamformers() -> dict[str, Callable[[np.ndarray, np.ndarray, str], np.ndarra
 def peers(method: str, n_channels: int) -> dict[str, Peer]:
     """Every installed implementation of a method, under each setting that may be its fastest."""
     pra_name, ssspy_class, torchiva_model = {
-        "auxiva": ("auxiva", iva.AuxLaplaceIVA, "laplace"),
-        "gauss-iva": (None, iva.AuxGaussIVA, None),
-        "ilrma": ("ilrma", ilrma.GaussILRMA, "nmf"),
+        "auxiva": ("auxiva laplace", iva.AuxLaplaceIVA, "Laplace"),
+        "gauss-iva": ("auxiva gauss", iva.AuxGaussIVA, "Gauss"),
+        "ilrma": ("ilrma", ilrma.GaussILRMA, "NMF"),
         "fastmnmf": ("fastmnmf2", mnmf.FastGaussMNMF, None),
         "mnmf": (None, mnmf.GaussMNMF, None),
     }[method]
     found: dict[str, Peer] = {"ssspy": partial(_ssspy, ssspy_class)}
+    if n_channels == 2 and not issubclass(ssspy_class, mnmf.MNMFBase):
+        found["ssspy IP2"] = partial(_ssspy, ssspy_class, spatial_algorithm="IP2")
     if pra_name:
         found["pyroomacoustics"] = partial(_pra, pra_name, np.complex128)
         found["pyroomacoustics float32"] = partial(_pra, pra_name, np.complex64)

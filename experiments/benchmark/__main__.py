@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += ["command", "gain", "devices", "talkers", "processes", "hour", "live", "toolbox"]
+PARTS += ["command", "gain", "devices", "talkers", "processes", "hour", "live", "toolbox", "race"]
 
 
 def main() -> None:
@@ -19,7 +19,13 @@ def main() -> None:
     parser.add_argument("--channels", nargs="+", type=int, default=[2, 4, 8])
     parser.add_argument("--plot", type=Path, help="draw the methods' ratios into this PNG file")
     parser.add_argument("--voices", type=Path, nargs="+", default=[], help="the hour's talkers")
+    parser.add_argument("--data", type=Path, help="for `race`: a folder as in docs/quality.md")
+    parser.add_argument("--race-plot", type=Path, help="draw SDR against time into this PNG file")
     args = parser.parse_args()
+    if "race" in args.parts and not (args.data and (args.data / "speech/speakers.csv").is_file()):
+        if args.data or args.parts is not PARTS:
+            parser.error("the part `race` needs --data, a folder laid out as in docs/quality.md")
+        args.parts = [part for part in PARTS if part != "race"]
     if not ALLOCATOR.items() <= os.environ.items():
         # A pinned BLAS kernel would slow them too, and a warm cache would hide our compile time.
         unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
@@ -28,7 +34,7 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import devices, echoes, methods, people, toolbox, uses, waiting
+    from experiments.benchmark import devices, echoes, methods, people, race, toolbox, uses, waiting
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -41,6 +47,7 @@ def main() -> None:
         "toolbox": lambda: toolbox.against_peers(args.channels),
         "command": waiting.command,
         "gain": waiting.time_to_gain,
+        "race": lambda: race.firsts(args.data, args.race_plot),
         "talkers": people.talkers,
         "processes": people.side_by_side,
         "hour": lambda: people.hour(args.voices),
