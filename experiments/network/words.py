@@ -101,9 +101,11 @@ def main(arguments: list[str] | None = None) -> None:
         made = list(cases(Material([voices], read_folder(args.noise)), candidates[0], args.scenes))
     except (FileError, OSError, ValueError) as error:
         parser.exit(1, f"{error}\n")
-    scores = np.array([[surprises(case, weights) for weights in candidates] for case in made])
-    text, best = compared(args.weights, scores, "Whisper's loss for each token")
-    print(text, f"Choose {args.weights[best]}.", sep="\n\n", end="\n\n", flush=True)
+    best = 0
+    if len(candidates) > 1:
+        scores = np.array([[surprises(case, weights) for weights in candidates] for case in made])
+        text, best = compared(args.weights, scores, "Whisper's loss for each token")
+        print(text, f"Choose {args.weights[best]}.", sep="\n\n", end="\n\n", flush=True)
     scores = np.array([errors(case, candidates[best]) for case in made])
     text, least = compared(ADDED, scores, "word errors")
     print(text, f"Set USUALLY_ADDED to {ADDED[least]}.", sep="\n\n")

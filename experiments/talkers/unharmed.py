@@ -22,6 +22,7 @@ LABELLER = "openai/whisper-small"
 
 def alone(voice: Float[np.ndarray, " samples"], rng: Generator) -> float:
     """The SDR of the best track of one talker in a quiet, dry room; NaN if there is no track."""
+    voice = voice - voice.mean()  # some readings have a DC offset, which is no speech
     x = scenes.with_hiss(play(voice[None], scenes.circle(1, 2, 0.16, rng))[0], 50, rng)
     tracks = contenders.found(scenes.Scene(x[None], x))
     return max(judges.sdrs(mic, tracks).max() for mic in x) if len(tracks) else np.nan
