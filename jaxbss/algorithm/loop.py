@@ -11,6 +11,7 @@ from jaxbss.algorithm.core import Algorithm, State, require_fit
 from jaxbss.linalg.iteration import alternate
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.options import require_count
+from jaxbss.source.spherical import Laplace, TimeVaryingGauss
 
 ROUND_FRAMES = 8
 
@@ -59,10 +60,12 @@ def _run(
     # Silent frames change nothing, and rows of a round length are processed faster.
     extra = -X.shape[-1] % ROUND_FRAMES
     padded = algo.source.with_frames(state.source, extra) if extra else None
-    extra, source = (0, state.source) if padded is None else (extra, padded)
+    if padded is None and not isinstance(algo.source, Laplace | TimeVaryingGauss):
+        extra = 0
+    source = state.source if padded is None else padded
     bound = bind(algo, state.whitening, pad_last(X, 0, extra))
     record = bound.loss if with_losses else lambda _: None
     halves = bound.source_step, bound.spatial_step
     (spatial, source), losses = alternate(*halves, (state.spatial, source), n_iter, record)
-    source = algo.source.with_frames(source, -extra) if extra else source
+    source = algo.source.with_frames(source, -extra) if padded is not None else source
     return State(state.whitening, spatial, source), losses

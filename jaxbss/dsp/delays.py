@@ -1,16 +1,23 @@
-"""Delayed frames, and the weighted least squares that predict a frame from them."""
+"""Delayed frames: their covariances, and filters over them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg import hermitian
 from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.numerics import matmul, pad_last
+from jaxbss.linalg.blocks import in_blocks
+from jaxbss.linalg.covariance import Parts, Vectors, filtered, packed_sums, turned
+from jaxbss.linalg.numerics import once, pad_last, total
 from jaxbss.planning.options import require_taps
+
+WRITTEN_OUT = 64  # entries of z: a longer sum would take long to compile
+
+# Real and imaginary parts.
+Outputs = tuple[Float[Array, "outputs bins frames"], Float[Array, "outputs bins frames"]]
 
 
 def at_lags(X: Complex[Any, "*shape frames"], lags: range) -> Complex[Any, "*shape lags frames"]:
@@ -26,27 +33,62 @@ def lagged(X: Complex[Any, "*shape frames"], lags: Sequence[int], axis: int) -> 
     return namespace(X).concatenate([pad_last(X, lag, -lag) for lag in lags], axis)
 
 
-def delayed(
-    X: Complex[Array, "channels bins frames"], n_taps: int, delay: int
-) -> Complex[Array, "channels*taps bins frames"]:
-    """Each channel `delay + n_taps - 1` frames ago, and so on to `delay` frames ago."""
-    require_taps(n_taps, delay, len(X))
-    return jax.lax.collapse(lagged(X[:, None], range(delay, delay + n_taps)[::-1], 1), 0, 2)
+class Delayed(NamedTuple):
+    """z: each channel from its oldest tap to its latest, and then all channels at present.
 
-
-def regress(
-    sums: Float[Array, "*batch k k"], n_present: int
-) -> tuple[Complex[Array, "*batch present past"], Complex[Array, "*batch present present"]]:
-    """The best prediction of z's last entries from the others, and the covariance that it leaves.
-
-    `sums` is a packed, positive definite Σ zzᴴ. The second result is a product of Cholesky factors,
-    so it stays positive where subtracting the predicted part would not.
+    The taps are overlapping views of one array, which stays in the cache where copies would not.
     """
-    matrix = hermitian.unpack(sums[..., None])[..., 0]
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    past, present = slice(-n_present), slice(-n_present, None)
-    prediction = jax.lax.linalg.triangular_solve(
-        factor[..., past, past], factor[..., present, past], lower=True
+
+    earlier: Float[Array, "bins channels 2 frames+taps-1"]  # real and imaginary parts
+    present: Float[Array, "bins channels 2 frames"]
+
+    @classmethod
+    def of(cls, earlier: Vectors, present: Vectors, n_taps: int, delay: int) -> "Delayed":
+        """The latest tap is `delay` frames ago. `earlier` may be in another basis."""
+        require_taps(n_taps, delay, present.shape[1])
+        earlier = pad_last(earlier, delay + n_taps - 1, -delay)
+        return once(cls(*(jnp.stack([z.real, z.imag], 2) for z in (earlier, present))))
+
+    def taps(self, values: Float[Array, "*shape frames+taps-1"]) -> list[Array]:
+        """The views of an array that is laid out like `earlier`."""
+        n_frames = self.present.shape[-1]
+        return [values[..., k : k + n_frames] for k in range(values.shape[-1] - n_frames + 1)]
+
+    def written_out(self) -> Parts:
+        earlier = jax.lax.collapse(jnp.stack(self.taps(self.earlier), 2), 1, 3)
+        return jnp.concatenate([earlier, self.present], 1)
+
+    def earlier_power(self) -> Float[Array, "bins frames"]:
+        return total(self.taps(once(power_of(self.earlier))))
+
+    def sums_by_tap(self, weights: Float[Array, "bins frames"]) -> Float[Array, "bins k k"]:
+        """Σ_t weights zzᴴ, packed. Its rows go tap by tap, which spares a copy of z."""
+
+        def block(z: Delayed, turn: Delayed, weights: Array) -> Array:
+            pieces, turns = ([*one.taps(one.earlier), one.present] for one in (z, turn))
+            return packed_sums(pieces, turns, weights[:, None])[:, 0]
+
+        size = (len(self.taps(self.earlier)) + 1) * self.present[0].size
+        return in_blocks(block, size, self, once(Delayed(*map(turned, self))), weights)
+
+    def filtered(self, w: Complex[Array, "outputs entries bins"]) -> Outputs:
+        """wz."""
+        if w.shape[1] > WRITTEN_OUT:
+            z = jax.lax.complex(*jnp.moveaxis(self.written_out(), 2, 0))
+            y = filtered(jnp.moveaxis(w, -1, 0), z).swapaxes(0, 1)
+            return y.real, y.imag
+        earlier, present = (jnp.moveaxis(parts, 0, 2) for parts in self)
+        return once(combined(w, [*(tap for one in earlier for tap in self.taps(one)), *present]))
+
+
+def combined(w: Complex[Array, "outputs entries bins"], entries: Sequence[Any]) -> Outputs:
+    """Σₖ wₖzₖ, for each zₖ as its two real planes. XLA does not vectorise complex ones."""
+    real, imag = w.real[..., None], w.imag[..., None]
+    terms = [(real[:, k], imag[:, k], z[0][None], z[1][None]) for k, z in enumerate(entries)]
+    return total(a * c - b * d for a, b, c, d in terms), total(
+        a * d + b * c for a, b, c, d in terms
     )
-    left = factor[..., present, present]
-    return prediction, matmul(left, left.conj().mT)
+
+
+def power_of(parts: Parts) -> Float[Array, "bins frames"]:
+    return total(jax.lax.collapse(parts, 1, 3).swapaxes(0, 1) ** 2)

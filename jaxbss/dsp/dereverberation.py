@@ -8,17 +8,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.delays import delayed, regress
+from jaxbss.dsp.delays import Delayed, Outputs
 from jaxbss.dsp.spectrograms import at_unit_peak, require_spectrogram
-from jaxbss.linalg import small
-from jaxbss.linalg.blocks import in_blocks
-from jaxbss.linalg.covariance import Stacked, decorrelated
+from jaxbss.linalg import hermitian, small
+from jaxbss.linalg.blocks import BLOCK_VALUES, VECTOR, in_blocks
+from jaxbss.linalg.covariance import decorrelated
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import abs2, loading, tiny, total
+from jaxbss.linalg.numerics import abs2, loading, once, pad_last, tiny, total
 from jaxbss.planning import limits
 from jaxbss.planning.options import require_count, require_taps
 
 QUIETEST = 1e-10  # of a bin's mean power: the least that a frame is taken to have
+BLOCK = 2 * VECTOR + 1  # bins that are solved at once. A spectrum has one more than a power of 2
+LANES = 2
 
 
 def wpe(
@@ -55,37 +57,36 @@ def wpe(
 
 @partial(jax.jit, static_argnames=("n_taps", "delay", "n_iter"))
 def _wpe(X: Array, n_taps: int, delay: int, n_iter: int) -> Array:
+    n_frames = X.shape[-1]
     X, level, frames = at_unit_peak(X)
+    X, frames = (pad_last(one, 0, -n_frames % VECTOR) for one in (X, frames))
     amplitude = jnp.sqrt(total(abs2(X)).sum(-1) / (len(X) * frames.sum()) + tiny(X) ** 2)
     amplitude = jax.lax.stop_gradient(amplitude)[None, :, None]
     X = small.scaled(X, 1 / amplitude)
     work = partial(_dereverberate, frames=frames, n_taps=n_taps, delay=delay, n_iter=n_iter)
-    size = 2 * len(X) * (n_taps + 1) * X.shape[-1]
-    dry = in_blocks(work, size, x := X.swapaxes(0, 1), decorrelated(x, frames.sum())[0])
-    return small.scaled(dry.swapaxes(0, 1), amplitude * level)
+    dry = in_blocks(work, BLOCK_VALUES, X.swapaxes(0, 1), least=BLOCK, lanes=LANES)
+    return small.scaled(dry.swapaxes(0, 1)[..., :n_frames], amplitude * level)
 
 
 def _dereverberate(
     x: Complex[Array, "bins channels frames"],
-    whitened: Complex[Array, "bins channels frames"],
     frames: Float[Array, " frames"],
     n_taps: int,
     delay: int,
     n_iter: int,
 ) -> Complex[Array, "bins channels frames"]:
-    n_channels, white = x.shape[1], whitened.swapaxes(0, 1)
-    stacked = Stacked.of(jnp.concatenate([delayed(white, n_taps, delay).swapaxes(0, 1), x], 1))
+    n_channels, z = x.shape[1], Delayed.of(decorrelated(x, frames.sum())[0], x, n_taps, delay)
     # A quiet frame after loud ones would get so much weight that rounding drowned all the others.
-    noise = loading(x) * total(delayed(total(abs2(white))[None], n_taps, delay)) + QUIETEST
-    identity = jnp.eye(stacked.turned.shape[1], dtype=frames.dtype)[None]
-    present = jnp.broadcast_to(identity[:, -n_channels:, -n_channels:], (len(x), *2 * [n_channels]))
+    noise = loading(x) * z.earlier_power() + QUIETEST
 
-    def improve(y: tuple[Array, Array]) -> tuple[Array, Array]:
-        power = total((y[0] ** 2 + y[1] ** 2).swapaxes(0, 1)) / n_channels
-        sums = stacked.sums((frames[None] / (power + noise))[:, None])[:, 0]
-        load = loading(x) * (1 + (sums * identity).sum((1, 2), keepdims=True))
-        prediction, _ = regress(sums + load * identity, n_channels)
-        return stacked.filtered(jnp.concatenate([-prediction, present.astype(x.dtype)], -1))
+    def improve(y: Outputs) -> Outputs:
+        power = total(y[0] ** 2 + y[1] ** 2) / n_channels
+        sums = jnp.moveaxis(z.sums_by_tap(frames[None] / (power + noise)), 0, -1)
+        loaded = hermitian.loaded(once(sums), loading(x), loading(x))
+        prediction, left = hermitian.regress(loaded, n_channels)
+        prediction = prediction.reshape(n_channels, n_taps, n_channels, -1).swapaxes(1, 2)
+        prediction = once(jax.lax.collapse(prediction, 1, 3))
+        return z.filtered(jnp.concatenate([-prediction, small.identity(left).astype(x.dtype)], 1))
 
-    parts, _ = iterate(improve, (x.real, x.imag), n_iter)
-    return small.scaled(jax.lax.complex(*parts), frames[None, None])
+    parts, _ = iterate(improve, (x.real.swapaxes(0, 1), x.imag.swapaxes(0, 1)), n_iter)
+    return small.scaled(jax.lax.complex(*parts), frames[None, None]).swapaxes(0, 1)

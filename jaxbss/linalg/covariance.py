@@ -4,7 +4,8 @@ Bins come first here and the matrix axes last. NumPy's arrays go to BLAS and LAP
 on a CPU its batched calls to LAPACK can deadlock when as many run at once as there are cores.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,46 +17,36 @@ from jaxbss.linalg.arrays import as_complex, namespace, stop_gradient
 from jaxbss.linalg.numerics import einsum, loading, matmul, once, tiny, total
 
 SHORT = 8  # entries of z
+FUSED = 8
 
 Vectors = Complex[Any, "bins entries frames"]
+Parts = Float[Array, "bins entries 2 frames"]  # real and imaginary
 Matrices = Complex[Any, "bins *sets entries entries"]
 
 
-class Stacked(NamedTuple):
-    """z at every point, as the two operands of real matrix products.
+def turned(parts: Parts) -> Parts:
+    """(1 − i)z. Packed, zzᴴ is the real part of (1 − i)zzᴴ, which halves the work of its sums."""
+    real, imag = parts[:, :, 0], parts[:, :, 1]
+    return jnp.stack([real + imag, imag - real], 2)
 
-    Packed, zzᴴ is the real part of (1 − i)zzᴴ, which halves the arithmetic of its sums.
-    """
 
-    turned: Float[Array, "bins entries 2 frames"]  # (1 − i)z: its real and imaginary parts
-    by_frame: Float[Array, "bins twice_frames entries"]  # z: real parts, then imaginary
-
-    @classmethod
-    def of(cls, z: Vectors) -> "Stacked":
-        by_frame = jnp.concatenate([z.real, z.imag], -1).mT
-        return once(cls(jnp.stack([z.real + z.imag, z.imag - z.real], 2), by_frame))
-
-    def sums(self, weights: Float[Array, "bins sets frames"]) -> Float[Array, "bins sets k k"]:
-        """Σ_t weights zzᴴ, packed."""
-        n_bins, size = self.turned.shape[:2]
-        weighted = once(self.turned[:, None] * weights[:, :, None, None])
-        rows = weighted.reshape(n_bins, -1, self.by_frame.shape[1])
-        return einsum("fit,ftj->fij", rows, self.by_frame).reshape(n_bins, -1, size, size)
-
-    def filtered(self, w: Complex[Array, "bins outputs entries"]) -> tuple[Array, Array]:
-        """The real and imaginary parts of wz, each (bins, outputs, frames)."""
-        plus, minus = (w.real + w.imag) / 2, (w.real - w.imag) / 2
-        rows = jnp.concatenate([jnp.stack([minus, -plus], -1), jnp.stack([plus, minus], -1)], 1)
-        parts = einsum(
-            "fnk,fkt->fnt", jax.lax.collapse(rows, 2), jax.lax.collapse(self.turned, 1, 3)
-        )
-        return parts[:, : w.shape[1]], parts[:, w.shape[1] :]
+def packed_sums(
+    pieces: Sequence[Parts], turns: Sequence[Parts], weights: Float[Array, "bins sets frames"]
+) -> Float[Array, "bins sets k k"]:
+    """Σ_t weights zzᴴ, where z is the pieces end to end, and `turns` are those `turned`."""
+    columns = jax.lax.collapse(jnp.concatenate(pieces, 1), 2)
+    rows = jnp.concatenate([one[:, None] * weights[:, :, None, None] for one in turns], 2)
+    # XLA would fuse a few pieces into the reshape, and then not vectorise them.
+    rows = once(rows) if len(turns) < FUSED else rows
+    n_bins, size, length = columns.shape
+    sums = einsum("fit,fjt->fij", rows.reshape(n_bins, -1, length), columns)
+    return sums.reshape(n_bins, -1, size, size)
 
 
 def covariances(z: Vectors, weights: Float[Any, "bins sets frames"]) -> Matrices:
     """Σ_t weights zzᴴ."""
     if namespace(z, weights) is np:
-        # As in `Stacked`, but NumPy can view the two parts where they lie.
+        # As in `packed_sums`, but NumPy can view the two parts where they lie.
         factors = (weights * (0.5 - 0.5j))[:, :, None]
         turned = np.multiply(z[:, None], factors, order="C")
         real = turned.real.dtype
@@ -63,7 +54,8 @@ def covariances(z: Vectors, weights: Float[Any, "bins sets frames"]) -> Matrices
         return as_complex(sums + sums.mT, sums - sums.mT)
     n_bins, size, n_frames = z.shape
     if size > SHORT:
-        sums = Stacked.of(z).sums(weights)
+        parts = once(jnp.stack([z.real, z.imag], 2))
+        sums = packed_sums([parts], [once(turned(parts))], weights)
     else:
         products = hermitian.outer(*once((z.real, z.imag))).reshape(n_bins, -1, n_frames)
         # Stored, or XLA would swap the operands to spare a transpose, and take three times as long.

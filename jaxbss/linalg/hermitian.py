@@ -4,6 +4,7 @@ One is symmetric and the other antisymmetric, so nothing is lost. The packing is
 m² real numbers, and turns tr(AB) into a plain dot product.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg.arrays import as_complex, namespace
-from jaxbss.linalg.numerics import epsilon, once, total
+from jaxbss.linalg.numerics import einsum, epsilon, once, total
 from jaxbss.linalg.small import identity
 
 Packed = Float[Any, "*batch m m long"]
@@ -77,6 +78,17 @@ def cholesky(a: Packed) -> tuple[Matrices, Matrices]:
     return jnp.where(below, columns, diagonal), jnp.where(below, 0, -columns)
 
 
+def regress(a: Packed, n_present: int) -> tuple[Matrices, Packed]:
+    """The best prediction of z's last entries from the others, and the covariance that it leaves.
+
+    `a` is a positive definite Σ zzᴴ. The prediction is (*batch, present, past, long).
+    """
+    n_past = a.shape[-2] - n_present
+    table, past, present = _swept(a, n_past), slice(n_past), slice(n_past, None)
+    below, above = table[..., present, past, :], table[..., past, present, :].swapaxes(-3, -2)
+    return as_complex((below + above) / 2, (below - above) / 2), table[..., present, present, :]
+
+
 def adjugate_2x2(a: Packed) -> Packed:
     return jnp.where(identity(a) > 0, a[..., ::-1, ::-1, :], -a)
 
@@ -97,8 +109,26 @@ def _inverse_by_sweep(a: Array) -> tuple[Array, Array]:
     return -table, jnp.log(pivots).sum(0)
 
 
-def _sweep(a: Array) -> tuple[Array, Array, Array]:
-    """Gauss-Jordan elimination by Hermitian rank-1 updates: −A⁻¹, the pivots and the vectors."""
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _swept(a: Array, count: int) -> Array:
+    return _sweep(a, count)[0]
+
+
+@_swept.defjvp
+def _swept_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """It is Gᴴ dA G, which needs none of the tables on the way."""
+    table = _swept(*primals, count)
+    is_swept = jnp.broadcast_to((np.arange(table.shape[-2]) < count)[:, None, None], table.shape)
+    g = jnp.where(is_swept, -unpack(table), identity(unpack(table)))
+    return table, pack(einsum("...jif,...jkf,...klf->...ilf", g.conj(), unpack(*tangents), g))
+
+
+def _sweep(a: Array, count: int | None = None) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination by Hermitian rank-1 updates: −A⁻¹, the pivots and the vectors.
+
+    With `count`, it stops after so many pivots (Goodnight, "A tutorial on the SWEEP operator",
+    The American Statistician, 1979).
+    """
     index = jnp.arange(a.shape[-2], dtype=jnp.int32)
 
     def sweep(table: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -112,5 +142,5 @@ def _sweep(a: Array) -> tuple[Array, Array, Array]:
         vector = once((real * scale, imag * scale))
         return kept - outer(*vector), (pivot, jax.lax.complex(*vector))
 
-    table, steps = jax.lax.scan(sweep, a, index)
+    table, steps = jax.lax.scan(sweep, a, index[:count])
     return table, steps[0], steps[1]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.covariance import Stacked
 from jaxbss.linalg.iteration import iterate
 from jaxbss.linalg.numerics import abs2, einsum, loading, once, total
 from jaxbss.linalg.planes import (
@@ -88,10 +87,8 @@ class Demixing(SpatialModel):
 
     def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
         if mixture.past and self.rule == "iss":
-            weights, n_frames = each(jnp.reciprocal, variances), mixture.support.frames.sum()
-            return state._replace(
-                demixing=taps.steer(state.demixing, weights, mixture.past, n_frames)
-            )
+            weights = each(jnp.reciprocal, variances)
+            return state._replace(demixing=taps.steer(state.demixing, weights, mixture.past))
         return self._lowered(state, weighted_covariances(variances, mixture))
 
     def loss(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
@@ -105,11 +102,10 @@ class Demixing(SpatialModel):
     ) -> Images:
         if not self.n_taps:
             return small.apply(self.filters(state, mixture, rows, n_sources), mixture.heard)
-        z = Stacked.of(
-            taps.extended(mixture.heard, mixture, self.n_taps, self.delay).swapaxes(0, 1)
-        )
+        z = taps.extended(mixture.heard, self.n_taps, self.delay)
+        y = jax.lax.complex(*taps.outputs(state.demixing, z, mixture.support.frames))
         paths = steering(state.demixing, rows)[..., None]
-        return _grouped(paths * taps.outputs(state.demixing, z)[:, None], state, mixture, n_sources)
+        return _grouped(paths * y[:, None], state, mixture, n_sources)
 
     def filters(
         self, state: DemixingState, mixture: Mixture, rows: Rows, n_sources: int

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxbss.dsp.delays import Delayed
 from jaxbss.dsp.spectrograms import Spectrogram
 from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.covariance import Stacked
+from jaxbss.linalg.covariance import Parts
 from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, sounding, total
 from jaxbss.linalg.planes import Field, weighted_sums
 from jaxbss.linalg.spectral import eigh
@@ -39,12 +40,13 @@ class Past(NamedTuple):
 
     n_taps: int
     delay: int
-    stacked: Stacked
+    z: Delayed
+    stacked: tuple[Parts, Parts]  # z written out, and `turned`: worth it for sums in every step
+    frames: Float[Array, " frames"]  # z counts as 0 in digital silence: nothing rings on there
     noise: Float[Array, "bins frames"]  # on the diagonal of zzᴴ
     # Steering takes the taps one by one, so it depends on their basis: that of the microphones.
-    heard: Complex[Array, "taps bins frames"]
-    heard_power: Float[Array, "bins frames taps"]
-    directions: Complex[Array, "taps entries bins"]  # unit rows that give `heard` from z
+    heard: Float[Array, "channels 3 bins frames+taps-1"]  # real part, imaginary part and power
+    axes: Complex[Array, "channels channels bins"]  # unit rows that give `heard` from z's channels
 
 
 class Mixture(NamedTuple):

@@ -5,6 +5,7 @@ from nara_wpe.wpe import wpe_v8
 from scipy.signal import fftconvolve
 
 import jaxbss
+from jaxbss.dsp import dereverberation
 from jaxbss.dsp.transform import analyse
 from jaxbss.linalg import blocks
 from tests.mixtures import assert_close, spectrogram, talkers
@@ -18,6 +19,7 @@ def nara(X, n_taps, delay):
 
 def test_matches_nara_wpe_in_blocks_that_overlap(x64, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 2**13)
+    monkeypatch.setattr(dereverberation, "BLOCK", 4)
     X = 50 * spectrogram(3, n_bins=11, n_frames=100)
     assert_close(jaxbss.wpe(X, 2, 1), nara(X, 2, 1), 1e-7)
 
