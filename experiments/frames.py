@@ -10,6 +10,7 @@ import pandas as pd
 import soundfile
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.quality.swaying import SECONDS, swaying
 from experiments.rooms import SAMPLE_RATE
@@ -40,15 +41,19 @@ def main() -> None:
     for index in sorted(range(args.scenes), key=lambda index: index % 4):
         if index < 4:
             jax.clear_caches()
-        name, images, x = swaying(voices, index, args.seed)
+        _, images, x = swaying(voices, index, args.seed)
         for variant, patch in VARIANTS.items():
             with patch:
                 y = jaxbss.separate(x, SAMPLE_RATE, n_sources=len(images))
             gain = jaxbss.metrics.si_sdr_improvement(images[:, 0], y, x[0]).mean()
-            rows.append((variant, name.split(", ")[1], float(gain)))
-    scores = pd.DataFrame(rows, columns=["variant", "length", "gain"])
-    means = scores.pivot_table("gain", "variant", "length", sort=False).map("{:.1f}".format)
-    print(table(["SI-SDR gained, dB", *means.columns], means.reset_index().values))
+            rows.append((variant, index, float(gain)))
+    scores = pd.DataFrame(rows, columns=["variant", "scene", "gain"])
+    gains = scores.pivot_table("gain", "scene", "variant", sort=False)
+    cells = [
+        (name, Interval.of(own).plus_minus(), Interval.of(gains["`auto`"] - own).plus_minus(".2f"))
+        for name, own in gains.items()
+    ]
+    print(table(["variant", "SI-SDR gained, dB", "behind `auto` by"], cells))
 
 
 if __name__ == "__main__":

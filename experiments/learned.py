@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.quality.scenes import RATE, random_room, talkers
 from experiments.rooms import play
 
@@ -95,10 +96,10 @@ def main() -> None:
                 images[:, 0],
                 jaxbss.separate(images.sum(0), RATE, method=method, **OPTIONS),
                 images.sum(0)[0],
-            ).sdr
+            ).sdr.mean()
             for images in unseen
         ]
-        print(f"{name}: {np.mean(gains):.2f} dB SDR gained on {len(unseen)} unseen scenes")
+        print(f"{name}: {Interval.of(np.array(gains)).plus_minus()} dB on {len(unseen)} scenes")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import importlib.metadata
 import importlib.util
 import runpy
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -18,7 +19,23 @@ import numpy as np
 import pyroomacoustics as pra
 from ssspy.bss import ilrma, iva, mnmf
 
+from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.planning.frames import Frame
+
 Peer = Callable[[np.ndarray, int, int, int], np.ndarray]
+
+
+def separated_by(
+    peer: Peer, x: np.ndarray, frame: Frame, n_sources: int, n_basis: int, n_iter: int
+) -> np.ndarray | None:
+    """From waveforms to waveforms, from a fixed seed. None if the peer fails or gives NaN."""
+    np.random.seed(0)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            Y = np.complex64(peer(analyse(x, *frame), n_sources, n_basis, n_iter))
+    except np.linalg.LinAlgError:
+        return None
+    return synthesise(Y, *frame, x.shape[1]) if np.isfinite(Y).all() else None
 
 
 def _pra(

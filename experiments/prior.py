@@ -1,27 +1,30 @@
-"""What the minimum-volume prior adds to ILRMA in rooms of random size, as a Markdown table."""
+"""What the minimum-volume prior adds to ILRMA in rooms of random size, as a table and a figure."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
+from matplotlib.figure import Figure
+from scipy.stats import entropy
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.rooms import SAMPLE_RATE, SimulatedRoom, pair, play
 from experiments.speech import Speaker, draw_clips, read_speakers
 
-METHODS = {
-    "ILRMA": partial(jaxbss.ilrma, n_basis=10),
-    "ILRMA, K = 2": partial(jaxbss.ilrma, n_basis=2),
-    "m-ILRMA, fixed weight": partial(jaxbss.m_ilrma, n_basis=10, gamma=0.02),
-    "m-ILRMA": partial(jaxbss.m_ilrma, n_basis=10),
+METHODS: dict[str, Callable[..., jaxbss.Algorithm]] = {
+    "ILRMA": jaxbss.ilrma,
+    "m-ILRMA, fixed weight": partial(jaxbss.m_ilrma, gamma=0.02),
+    "m-ILRMA": jaxbss.m_ilrma,
 }
-RIVALS = list(METHODS)[:3]
+BASES = (2, 5, 10, 30)
 
 Images = Float[np.ndarray, "sources channels samples"]
 
@@ -45,20 +48,33 @@ def random_scene(speakers: Sequence[Speaker], seconds: float, seed: int, number:
 
 
 @partial(jax.jit, static_argnames=("n_fft", "n_iter"))
-def separated(algo: jaxbss.Algorithm, x: Array, seed: int, n_fft: int, n_iter: int) -> Array:
+def separated(
+    algo: jaxbss.Algorithm, x: Array, seed: int, n_fft: int, n_iter: int
+) -> tuple[Float[Array, "sources samples"], Float[Array, "sources bins bases"]]:
     X = jaxbss.stft(x, n_fft, n_fft // 2)
     state = jaxbss.run(algo, algo.init(X, jax.random.key(seed)), X, n_iter)
-    return jaxbss.istft(algo.images(state, X, [0])[:, 0], n_fft, n_fft // 2, length=x.shape[1])
+    y = jaxbss.istft(algo.images(state, X, [0])[:, 0], n_fft, n_fft // 2, length=x.shape[1])
+    basis, activation = algo.factors(state)
+    return y, basis * activation.mean(-1)[:, None]
 
 
-def gains(images: Images, seed: int, n_fft: int, n_iter: int, start: str) -> dict[str, float]:
-    """Each method's SDR improvement, from the same random factors."""
+def scores_of(images: Images, seed: int, n_fft: int, n_iter: int, start: str) -> Iterator[tuple]:
+    """Each method's SDR improvement and rank at each number of bases, from the same factors."""
     x = images.sum(0)
-    outputs = {
-        name: separated(f(start=start), x, seed, n_fft, n_iter) for name, f in METHODS.items()
-    }
-    mixture, *scores = np.asarray(_sdr(images[:, 0], np.stack([x[[0, 0]], *outputs.values()])))
-    return {name: float(score - mixture) for name, score in zip(outputs, scores, strict=True)}
+    for count in BASES:
+        algos = (recipe(n_basis=count, start=start) for recipe in METHODS.values())
+        outputs, bases = zip(
+            *(separated(one, x, seed, n_fft, n_iter) for one in algos), strict=True
+        )
+        mixture, *sdrs = np.asarray(_sdr(images[:, 0], np.stack([x[[0, 0]], *outputs])))
+        for name, sdr, basis in zip(METHODS, sdrs, bases, strict=True):
+            yield name, count, sdr - mixture, effective_rank(np.float64(basis)).mean()
+
+
+def effective_rank(basis: Float[np.ndarray, "sources bins bases"]) -> Float[np.ndarray, " sources"]:
+    """Of the bases' shares in each bin (Roy and Vetterli, "The effective rank", EUSIPCO 2007)."""
+    values = np.linalg.svd(basis / basis.sum(-1, keepdims=True), compute_uv=False)
+    return np.exp(entropy(values, axis=-1))
 
 
 @jax.jit
@@ -68,15 +84,33 @@ def _sdr(references: Array, estimates: Array) -> Float[Array, ""]:
 
 
 def summary(scores: pd.DataFrame) -> str:
-    """Mean scores and m-ILRMA's lead, with its standard error, for each label and over all."""
+    """The mean gains and m-ILRMA's leads, with 95% intervals, for each number of bases."""
+    gains, rivals = scores.pivot_table("gain", ["bases", "scene"], "method"), list(METHODS)[:-1]
 
-    def row(label: object, group: pd.DataFrame) -> list[object]:
-        leads = (group["m-ILRMA"] - group[rival] for rival in RIVALS)
-        cells = (f"{lead.mean():+.2f} ± {lead.sem():.2f}" for lead in leads)
-        return [label, len(group), *(f"{mean:.2f}" for mean in group.mean()), *cells]
+    def row(count: int, own: pd.DataFrame) -> list[object]:
+        columns = [*(own[name] for name in METHODS), *(own["m-ILRMA"] - own[r] for r in rivals)]
+        return [count, *(Interval.of(one).plus_minus() for one in columns)]
 
-    rows = [row(*group) for group in [*scores.groupby(level=0, sort=False), ("all", scores)]]
-    return table(["seed", "scenes", *METHODS, *(f"lead over {name}" for name in RIVALS)], rows)
+    header = ["bases", *METHODS, *(f"m-ILRMA's lead over {name}" for name in rivals)]
+    return table(header, [row(*group) for group in gains.groupby(level=0)])
+
+
+def plot(scores: pd.DataFrame, path: Path) -> None:
+    figure = Figure((8, 3.3), layout="constrained")
+    labels = {"rank": "effective rank of the bases", "gain": "SDR gained, dB"}
+    for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        for name, own in scores.groupby("method", sort=False):
+            mean, low, high, _ = np.transpose(
+                [Interval.of(x) for _, x in own.groupby("bases")[column]]
+            )
+            axes.plot(BASES, mean, "o-", markersize=3, label=name)
+            axes.fill_between(BASES, low, high, alpha=0.15)
+        axes.set(xscale="log", xlabel="bases for each source", ylabel=label)
+        axes.set_xticks(BASES, map(str, BASES))
+        axes.minorticks_off()
+        axes.grid(alpha=0.25)
+    figure.axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
@@ -85,25 +119,29 @@ def main() -> None:
     parser.add_argument(
         "--seeds", type=int, nargs="+", default=[0, 1, 2], help="100 was for tuning"
     )
-    parser.add_argument("--scenes", type=int, default=60, help="for each seed")
+    parser.add_argument("--scenes", type=int, default=20, help="for each seed")
     parser.add_argument("--seconds", type=float, default=8.0)
     parser.add_argument("--n-fft", type=int, default=1024)
     parser.add_argument("--iterations", type=int, default=100)
     parser.add_argument("--start", default="plain")
+    parser.add_argument("--plot", type=Path, help="draw the ranks and gains into this PNG file")
     args = parser.parse_args()
     try:
         speakers = read_speakers(args.speech)
-        scores = {
-            (seed, number): gains(
+        rows = [
+            (1000 * seed + number, *row)
+            for seed, number in product(args.seeds, range(args.scenes))
+            for row in scores_of(
                 random_scene(speakers, args.seconds, seed, number),
                 *(1000 * seed + number, args.n_fft, args.iterations, args.start),
             )
-            for seed in args.seeds
-            for number in range(args.scenes)
-        }
+        ]
     except (ValueError, OSError) as error:
         parser.error(str(error))
-    print(summary(pd.DataFrame(scores).T))
+    scores = pd.DataFrame(rows, columns=["scene", "method", "bases", "gain", "rank"])
+    print(summary(scores))
+    if args.plot:
+        plot(scores, args.plot)
 
 
 if __name__ == "__main__":

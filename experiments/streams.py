@@ -12,6 +12,7 @@ import soxr
 from numpy.random import Generator
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.rooms import play
@@ -64,7 +65,7 @@ def settings(voices: Voices, n_scenes: int) -> str:
             )
             span = slice(SETTLED * RATE, None)
             gains.append(gain(images, *_separated(images, rng, **options), span))
-        return f"{np.mean(gains):.1f}"
+        return Interval.of(gains).plus_minus()
 
     rows = [
         [name, mean(2, options), "" if "method" in options else mean(4, options)]
@@ -85,7 +86,10 @@ def seats(voices: Voices, n_scenes: int) -> str:
             result = _separated(heard, rng)
             spans = (slice((CHANGE + at) * RATE, (CHANGE + at + STEP) * RATE) for at in starts)
             row.append([gain(heard, *result, span) for span in spans])
-    cells = [[name, *(f"{v:.1f}" for v in np.mean(row, 0))] for name, row in rows.items()]
+    cells = [
+        [name, *(Interval.of(gains).plus_minus() for gains in np.transpose(row))]
+        for name, row in rows.items()
+    ]
     return table(["seconds after", *(f"{at} to {at + STEP}" for at in starts)], cells)
 
 
@@ -120,7 +124,7 @@ def main() -> None:
     parser.add_argument("speech", type=Path, help="a folder of speech, as for experiments.paper")
     parts = ["settings", "seats", "hours"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--scenes", type=int, default=6)
+    parser.add_argument("--scenes", type=int, default=24)
     parser.add_argument("--minutes", type=int, default=180)
     parser.add_argument("--rate", type=int, default=8000, help="of the hours")
     args = parser.parse_args()

@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += ["command", "gain", "devices", "talkers", "processes", "hour", "live", "toolbox", "race"]
+PARTS += ["command", "devices", "talkers", "processes", "hour", "live", "toolbox", "race"]
 
 
 def main() -> None:
@@ -46,7 +46,6 @@ def main() -> None:
         "echoes": lambda: echoes.against_peers(args.channels),
         "toolbox": lambda: toolbox.against_peers(args.channels),
         "command": waiting.command,
-        "gain": waiting.time_to_gain,
         "race": lambda: race.firsts(args.data, args.race_plot),
         "talkers": people.talkers,
         "processes": people.side_by_side,

@@ -1,9 +1,8 @@
 """Who is first to each level of SDR: every library's settings, on the same twelve mixtures."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +13,10 @@ import jaxbss
 from experiments.benchmark.methods import Row
 from experiments.benchmark.timing import RATE, seconds
 from experiments.intervals import Interval
-from experiments.peers import Peer, peers
+from experiments.peers import Peer, peers, separated_by
 from experiments.quality.__main__ import gain
 from experiments.quality.scenes import Scene, scenes
-from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.planning.frames import Frame
 
 GROUPS, EACH = ("rooms", "reverb", "levels"), 4
 LEVELS = (4, 6, 8, 10, 12, 14, 16)  # dB
@@ -37,7 +36,7 @@ class Run(NamedTuple):
 
 
 def firsts(data: Path, picture: Path | None = None) -> Iterator[Row]:
-    mixtures = [one for group in GROUPS for one in islice(scenes(data, group, "held-out"), EACH)]
+    mixtures = [one for group in GROUPS for one in scenes(data, group, "held-out", EACH)]
     runs = [run for entry in entries() for run in runs_of(*entry, mixtures)]
     if picture:
         plot(runs, picture)
@@ -73,13 +72,7 @@ def _ours(method: Any, n_fft: int | None, x: np.ndarray, n_iter: int) -> np.ndar
 
 
 def _theirs(peer: Peer, n_fft: int, x: np.ndarray, n_iter: int) -> np.ndarray | None:
-    np.random.seed(0)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            Y = peer(analyse(x, n_fft, n_fft // 4), 2, BASES, n_iter)
-            return synthesise(np.complex64(Y), n_fft, n_fft // 4, x.shape[1])
-    except np.linalg.LinAlgError:
-        return None
+    return separated_by(peer, x, Frame(n_fft, n_fft // 4), 2, BASES, n_iter)
 
 
 def runs_of(library: str, setting: str, call: Call, mixtures: Sequence[Scene]) -> Iterator[Run]:

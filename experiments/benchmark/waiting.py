@@ -1,21 +1,16 @@
-"""What a person waits for: a command from start to end, and a separation of a given quality."""
+"""What a person waits for: a command from start to end."""
 
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import soundfile
 import soxr
 
-import jaxbss
 from experiments.benchmark import ALLOCATOR
-from experiments.benchmark.methods import N_BASIS, Row
-from experiments.benchmark.timing import RATE, recording, seconds
-from experiments.peers import peers
+from experiments.benchmark.methods import Row
+from experiments.benchmark.timing import RATE, recording
 from experiments.process import cost
 
 PEER_SCRIPT = """
@@ -33,9 +28,6 @@ import sys, jaxbss, soundfile
 x, rate = soundfile.read(sys.argv[1], dtype="float32")
 jaxbss.separate(x.T, rate).block_until_ready()
 """
-GAINS = (6, 9, 12)  # dB
-ITERATIONS = (3, 5, 10, 20, 40, 80, 160)
-PATIENCE = 3  # seconds, after which a method gets no more iterations
 
 
 def command() -> Iterator[Row]:
@@ -63,41 +55,3 @@ def command() -> Iterator[Row]:
         yield row("the first call in Python", ("-c", PYTHON_SCRIPT), "", 2, 10, RATE)
         yield row("the first file ever, at 48 kHz", separate, "b", 2, 10, 48_000)
         yield row("the first file ever, of 4 channels", separate, "c", 4, 10, RATE)
-
-
-def time_to_gain() -> Iterator[Row]:
-    """Each library's least warm time for an SDR gain on the demo, over methods and iterations."""
-    demo = jaxbss.demo_recording()
-    x, references = demo.mixture, demo.images[:, 0]
-    X = np.asarray(jaxbss.stft(x, 4096))
-
-    def runs(call: Callable[[int], Any]) -> Iterator[tuple[float, float, int]]:
-        for n_iter in ITERATIONS:
-            results: list[Any] = []
-            time = seconds(lambda: results.append(call(n_iter)) or results)  # noqa: B023
-            y = results[0]
-            if np.iscomplexobj(y):
-                y = jaxbss.istft(np.complex64(y), 4096, length=x.shape[1])
-            else:  # ours, which has just compiled
-                time = seconds(partial(call, n_iter))
-            gain = float(jaxbss.metrics.bss_eval_improvement(references, y, x[0]).sdr.mean())
-            yield gain, time, n_iter
-            if gain >= GAINS[-1] or time > PATIENCE:
-                return
-
-    calls: dict[str, dict[str, Callable[[int], Any]]] = {"jaxbss": {}}
-    for name, method in (("auxiva", jaxbss.auxiva(model="gauss", update="ip2")), ("auto", "auto")):
-        calls["jaxbss"][name] = lambda n, m=method: jaxbss.separate(x, RATE, method=m, n_iter=n)
-    for method in ("auxiva", "gauss-iva", "ilrma", "fastmnmf"):
-        for name, peer in peers(method, 2).items():
-            library, _, variant = name.partition(" ")
-            if variant in ("", "IP2"):
-                calls.setdefault(library, {})[method] = partial(peer, X, 2, N_BASIS)
-    for library, methods in calls.items():
-        np.random.seed(0)  # the peers' random starts
-        found = [(*run, method) for method, call in methods.items() for run in runs(call)]
-        row: Row = {"library": library}
-        for target in GAINS:
-            fastest = min((run[1:] for run in found if run[0] >= target), default=None)
-            row[f"{target} dB"] = "{0:.2g} s: {2}, {1}".format(*fastest) if fastest else "never"
-        yield row | {"its best, dB": max(found)[0]}

@@ -1,7 +1,7 @@
 """Mean SDR improvement on random scenes, by group, as a Markdown table."""
 
 import argparse
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.quality import contenders
 from experiments.quality.scenes import GROUPS, HALVES, Scene, scenes
@@ -21,31 +22,38 @@ def gain(scene: Scene, estimates: np.ndarray | None) -> float:
     return float(scores.sdr.mean())
 
 
-def summary(scores: pd.DataFrame) -> pd.DataFrame:
-    """Means leave out failures. A peer gets its better frame in each group."""
-    means = scores.pivot_table("gain", "contender", "group", sort=False)
-    best = means.groupby(lambda name: name.split(" @")[0], sort=False).max()
-    failed = scores.gain.isna().groupby(scores.contender.str.split(" @").str[0])
-    cells = best.map(lambda value: "" if np.isnan(value) else f"{value:.1f}")
-    cells["failed runs"] = failed.sum().astype(str) + " of " + failed.size().astype(str)
-    return cells.rename_axis(index="", columns=None).reset_index()
+def summary(scores: pd.DataFrame) -> Iterator[str]:
+    """Means with their 95% intervals, which leave out failures. A peer gets its best frame."""
+    scores = scores.assign(name=scores.contender.str.split(" @").str[0])
+    means = scores.groupby(["name", "group", "contender"]).gain.transform("mean").fillna(-np.inf)
+    best = scores.loc[means.groupby([scores.name, scores.group]).idxmax(), ["group", "contender"]]
+    runs = scores.merge(best).groupby(["name", "group"], sort=False)
+    tables = {
+        "SDR gained, dB": runs.gain.agg(lambda gains: Interval.of(gains).plus_minus()),
+        "failed runs": runs.gain.agg(lambda gains: f"{gains.isna().sum()} of {len(gains)}"),
+        "best frame": runs.contender.agg(lambda names: names.iloc[0].partition(" @")[2]),
+    }
+    for title, cells in tables.items():
+        if cells.any():
+            wide = cells.unstack().loc[scores.name.unique(), scores.group.unique()].fillna("")
+            yield table([title, *wide.columns], wide.reset_index().values)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.quality", description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder with speech/, rir/reverb2014/ and sisec/")
-    kinds = ["methods", "others", "weights", "stages", "rates"]
+    parser.add_argument("data", type=Path, help="a folder laid out as in docs/quality.md")
+    kinds = ["methods", "others", "default", "weights", "stages", "rates"]
     parser.add_argument("--compare", nargs="+", choices=kinds, default=kinds[:2])
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--half", choices=HALVES, default="held-out")
-    parser.add_argument("--scenes", type=int, help="use only the first so many of each group")
+    parser.add_argument("--scenes", type=int, default=24, help="of each group")
     parser.add_argument("--csv", type=Path, help="also write every score to this file")
     args = parser.parse_args()
     if not (args.data / "speech/speakers.csv").is_file():
         parser.error(f"{args.data} has no speech/speakers.csv: see docs/quality.md for the layout")
     rows, shape = [], None
     for group in args.groups:
-        for scene in islice(scenes(args.data, group, args.half), args.scenes):
+        for scene in sorted(scenes(args.data, group, args.half, args.scenes), key=_size):
             if shape != (shape := scene.images.shape):
                 jax.clear_caches()  # a process can hold only so many compiled kernels
             for kind in args.compare:
@@ -54,8 +62,11 @@ def main() -> None:
             scores = pd.DataFrame(rows, columns=["group", "scene", "contender", "gain"])
             if args.csv:
                 scores.to_csv(args.csv, index=False)
-    cells = summary(scores)
-    print(table(cells.columns, cells.values))
+    print(*summary(scores), sep="\n\n")
+
+
+def _size(scene: Scene) -> tuple[int, ...]:
+    return scene.images.shape
 
 
 if __name__ == "__main__":

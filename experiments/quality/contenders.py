@@ -1,27 +1,33 @@
 """Everything that is compared: each gives named estimates of a scene's sources at microphone 0."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 from scipy.signal import resample
 
 import jaxbss
-from experiments.peers import peers
+from experiments.peers import peers, separated_by
 from experiments.quality.scenes import RATE, Scene
 from jaxbss.planning.catalogue import entry
+from jaxbss.planning.frames import Frame
 from jaxbss.planning.plan import METHODS
 
 Estimates = Iterator[tuple[str, np.ndarray | None]]  # None for a failure
 
-PEER_FRAMES = (4096, 8192)
+PEER_FRAMES, UNDERDETERMINED_FRAMES = (4096, 8192), (1024, 2048)
 # The peer, its method and its number of bases: each library's best, with its default bases.
 PEERS = (
+    ("pyroomacoustics", "fastmnmf", 8),
     ("pyroomacoustics", "ilrma", 2),
     ("ssspy", "gauss-iva", 0),
-    ("pyroomacoustics", "fastmnmf", 8),
+    ("torchiva IP", "gauss-iva", 0),
 )
+PEER_ITERATIONS = 100
+
+
+def default(scene: Scene) -> Estimates:
+    yield "auto", jaxbss.separate(scene.mixture, RATE, n_sources=len(scene.images))
 
 
 def methods(scene: Scene) -> Estimates:
@@ -66,20 +72,22 @@ def rates(scene: Scene) -> Estimates:
 
 
 def others(scene: Scene) -> Estimates:
-    """The other libraries, 100 iterations, at each frame that may be their best."""
-    n_sources, (n_channels, length) = len(scene.images), scene.mixture.shape
+    is_determined = len(scene.images) <= len(scene.mixture)
+    frames = PEER_FRAMES if is_determined else UNDERDETERMINED_FRAMES
+    return peer_estimates(scene.mixture, len(scene.images), frames)
+
+
+def peer_estimates(mixture: np.ndarray, n_sources: int, frames: Sequence[int]) -> Estimates:
+    """The other libraries that are installed, told the count, at each frame that may be best."""
     for library, method, n_basis in PEERS:
-        if n_sources > n_channels and method != "fastmnmf":
+        if n_sources > len(mixture) and method != "fastmnmf":
             continue
         # Their demixing methods do best on as many microphones as sources, spread widest.
-        spread = np.linspace(0, n_channels - 1, n_sources).astype(int)
-        x = scene.mixture if method == "fastmnmf" else scene.mixture[spread]
-        for n_fft in PEER_FRAMES if n_sources <= n_channels else (1024, 2048):
-            np.random.seed(0)
-            peer, X = peers(method, len(x))[library], np.asarray(jaxbss.stft(x, n_fft))
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    y = jaxbss.istft(peer(X, n_sources, n_basis, 100), n_fft, length=length)
-            except np.linalg.LinAlgError:
-                y = None
-            yield f"{library} {method} @{n_fft}", y
+        spread = np.linspace(0, len(mixture) - 1, n_sources).astype(int)
+        x = mixture if method == "fastmnmf" else mixture[spread]
+        if peer := peers(method, len(x)).get(library):
+            for n_fft in frames:
+                y = separated_by(
+                    peer, x, Frame(n_fft, n_fft // 4), n_sources, n_basis, PEER_ITERATIONS
+                )
+                yield f"{library.split()[0]} {method} @{n_fft}", y

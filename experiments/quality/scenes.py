@@ -12,22 +12,15 @@ from jaxtyping import Float
 from experiments.quality.songs import stems
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.rooms import Responses, SimulatedRoom, play
+from experiments.synthesis.material import audio_files
 
 SECONDS = 8
 CLIP_SECONDS = (2, 4, 30)
-# Scenes in each half of each group. Defaults are tuned on one half and reported on the other.
-GROUPS = {
-    "rooms": 10,
-    "reverb": 10,
-    "levels": 10,
-    "noise": 10,
-    "lengths": 10,
-    "music": 10,
-    "arrays": 6,
-    "under3": 8,
-    "under4": 8,
-    "songs": 12,
-}
+GROUPS = (
+    *("rooms", "reverb", "levels", "noise", "lengths", "music"),
+    *("arrays", "under3", "under4", "songs", "stems"),
+)
+# Defaults are tuned on one half of each group and reported on the other.
 HALVES = ("tuning", "held-out")
 
 
@@ -37,21 +30,24 @@ class Scene(NamedTuple):
     mixture: Float[np.ndarray, "channels samples"]  # the images and any noise
 
 
-def scenes(data: Path, group: str, half: str) -> Iterator[Scene]:
-    """`data` holds speech/ (with speakers.csv), rir/reverb2014/ and sisec/."""
-    for index in range(GROUPS[group]):
-        rng = np.random.default_rng([list(GROUPS).index(group), HALVES.index(half), index])
+def scenes(data: Path, group: str, half: str, count: int = 24) -> Iterator[Scene]:
+    """`data` holds speech/ (with speakers.csv), rir/reverb2014/, sisec/ and music/."""
+    for index in range(count):
+        rng = np.random.default_rng([GROUPS.index(group), HALVES.index(half), index])
         yield _scene(data, group, half, index, rng)
 
 
 def _scene(data: Path, group: str, half: str, index: int, rng: np.random.Generator) -> Scene:
-    n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index // 3}.get(group, 2)
+    n_sources = {"under3": 3, "under4": 4, "arrays": 2 + index // 3 % 2}.get(group, 2)
     n_channels = 4 if group == "arrays" else 2
     if group == "songs" and index % 2:
         n_sources, n_channels = 3, 4
-    seconds = CLIP_SECONDS[index // 4] if group == "lengths" else SECONDS
+    seconds = CLIP_SECONDS[index // 4 % 3] if group == "lengths" else SECONDS
     if group == "music":
-        dry = _instruments(data, seconds, rng)
+        dry = _instruments(sorted(data.glob("sisec/*drums*_src_*.wav")), seconds, rng)
+    elif group == "stems":
+        songs = sorted(path for path in (data / "music").iterdir() if path.is_dir())
+        dry = _instruments(audio_files(songs[index % len(songs)]), seconds, rng)
     elif group == "songs":
         dry = stems(n_sources, seconds, rng)
     else:
@@ -82,9 +78,8 @@ def talkers(
 
 
 def _instruments(
-    data: Path, seconds: int, rng: np.random.Generator
+    files: list[Path], seconds: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "sources samples"]:
-    files = sorted(data.glob("sisec/*drums*_src_*.wav"))
     start = int(rng.integers(2 * RATE))
     chosen = rng.choice(len(files), 2, replace=False)
     return np.array([soundfile.read(files[i])[0][start : start + seconds * RATE] for i in chosen])

@@ -26,12 +26,14 @@ class Track(NamedTuple):
     sdr: float
 
 
-def sdrs(target: np.ndarray, signals: np.ndarray) -> Float[np.ndarray, " signals"]:
+def sdrs(
+    target: np.ndarray, signals: np.ndarray, taps: int = TAPS
+) -> Float[np.ndarray, " signals"]:
     """BSS Eval's SDR of each signal, which needs none of the other sources."""
     target, signals = np.float64(target), np.pad(np.float64(signals), ((0, 0), (LEAD, 0)))
-    own = fftconvolve(target, target[::-1])[len(target) - 1 :][:TAPS]
+    own = fftconvolve(target, target[::-1])[len(target) - 1 :][:taps]
     own[0] *= 1 + 1e-10
-    cross = fftconvolve(signals, target[None, ::-1], axes=1)[:, len(target) - 1 :][:, :TAPS].T
+    cross = fftconvolve(signals, target[None, ::-1], axes=1)[:, len(target) - 1 :][:, :taps].T
     share = (cross * solve_toeplitz(own, cross)).sum(0) / ((signals**2).sum(1) + 1e-30)
     return 10 * np.log10(share.clip(1e-6) / (1 - share).clip(1e-6))
 

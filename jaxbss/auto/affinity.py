@@ -19,7 +19,8 @@ from jaxbss.spatial.permutation import envelopes
 STRONGEST = 1024
 ROUNDS, INERTIA = 12, 0.4
 # The weight of each of `_affinities`, and of `_tdoa_fit`, in an output's log-odds for a source.
-AFFINITY_WEIGHTS, TDOA_WEIGHT = (-1.4, 1.2, 2.4, 1.6, 1.8), 0.4
+# `python -m experiments.affinity` fits them.
+WEIGHTS = (-0.64, 2.39, 0.59, 1.69, 1.18, 0.45)
 # The share of the votes that uphold the first guess, from where it counts to where it counts fully.
 DOUBTED, UPHELD = 0.925, 0.965
 NEIGHBOURS, NOTE = 8.0, 20.0  # hertz
@@ -41,16 +42,17 @@ def regroup(
     power: Float[Any, "outputs bins frames"],
     steering: Complex[Any, "outputs channels bins"],
     hertz: Float[np.ndarray, " bins"],
+    weights: Any = WEIGHTS,
 ) -> Float[Any, "sources outputs bins"]:
     """From a first guess, each source's share of each output. A doubtful one is divided."""
     rows, outputs = strongest(power, steering, hertz)
-    pairs = zip(AFFINITY_WEIGHTS, _affinities(outputs, float(hertz[1])), strict=True)
+    pairs = zip(weights[:-1], _affinities(outputs, float(hertz[1])), strict=True)
     affinity = sum(weight * one for weight, one in pairs)
     everything, tdoa_fit = members.reshape(len(members), -1).T, _tdoa_fit(outputs)
     first = owners = everything[rows]
     upheld = first * outputs.say[:, None] / outputs.say.sum()
     for _ in range(ROUNDS):
-        logits = matmul(affinity, owners) + TDOA_WEIGHT * tdoa_fit(owners)
+        logits = matmul(affinity, owners) + weights[-1] * tdoa_fit(owners)
         # A guess that is nearly all right, as it is for speech, is surer than the few objections.
         trust = (((upheld * softmax(logits)).sum() - DOUBTED) / (UPHELD - DOUBTED)).clip(0, 1)
         owners = INERTIA * owners + (1 - INERTIA) * softmax(logits + trust * first)

@@ -133,13 +133,19 @@ def _grouped(
     nyquist: float | None,
 ) -> Filters:
     """From the filters of a bin's outputs to those of the sources."""
-    xp, (n_outputs, n_bins, n_frames) = namespace(power), power.shape
-    if n_sources == n_outputs:
-        members = xp.eye(n_sources, dtype=power.dtype)[..., None].repeat(n_bins, -1)
-    else:
-        support = Support(audible(power.sum((0, 2))), xp.ones(n_frames, power.dtype))
-        members = group(power, support, n_sources)
+    members = first_members(power, n_sources)
     if nyquist is not None and n_sources > 1:
-        hertz = np.linspace(0, nyquist, n_bins, dtype=power.dtype)
+        hertz = np.linspace(0, nyquist, power.shape[1], dtype=power.dtype)
         members = regroup(members, power, components.steering(filters), hertz)
     return total(members[:, k, None, None] * one[None] for k, one in enumerate(filters))
+
+
+def first_members(
+    power: Float[Array, "outputs bins frames"], n_sources: int
+) -> Float[Array, "sources outputs bins"]:
+    """Each source's share of each output, before any `regroup`."""
+    xp, (n_outputs, n_bins, n_frames) = namespace(power), power.shape
+    if n_sources == n_outputs:
+        return xp.eye(n_sources, dtype=power.dtype)[..., None].repeat(n_bins, -1)
+    support = Support(audible(power.sum((0, 2))), xp.ones(n_frames, power.dtype))
+    return group(power, support, n_sources)
