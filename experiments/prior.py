@@ -97,7 +97,10 @@ def summary(scores: pd.DataFrame) -> str:
 
 def plot(scores: pd.DataFrame, path: Path) -> None:
     figure = Figure((8, 3.3), layout="constrained")
-    labels = {"rank": "effective rank of the bases", "gain": "SDR gained, dB"}
+    # Scenes differ far more than methods do, so each is held against a run on the same scene.
+    plain = scores[(scores.method == "ILRMA") & (scores.bases == BASES[0])].set_index("scene").gain
+    scores = scores.assign(lead=scores.gain - scores.scene.map(plain))
+    labels = {"rank": "effective rank of the bases", "lead": "SDR over ILRMA with 2 bases, dB"}
     for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         for name, own in scores.groupby("method", sort=False):
             mean, low, high, _ = np.transpose(

@@ -102,7 +102,7 @@ def steer(wide: Wide, weights: Planes, past: Past) -> Wide:
         return ((real - a * c + b * d, imag - a * d - b * c), taps), None
 
     y = combined(steering, list(zip(*y, strict=True)))
-    order = np.array(list(np.ndindex(n_channels, past.n_taps)), np.int32)
+    order = jnp.array(list(np.ndindex(n_channels, past.n_taps)), np.int32)
     taps = jax.lax.scan(take, (y, taps), order)[0][1]
     return jnp.concatenate([jax.lax.collapse(taps, 1, 3), wide[:, -n_channels:]], 1)
 
