@@ -48,9 +48,9 @@ def covariances(z: Vectors, weights: Float[Any, "bins sets frames"]) -> Matrices
     if namespace(z, weights) is np:
         # As in `packed_sums`, but NumPy can view the two parts where they lie.
         factors = (weights * (0.5 - 0.5j))[:, :, None]
-        turned = np.multiply(z[:, None], factors, order="C")
-        real = turned.real.dtype
-        sums = turned.view(real) @ np.ascontiguousarray(z, turned.dtype).view(real).mT[:, None]
+        rows = np.multiply(z[:, None], factors, order="C")
+        real = rows.real.dtype
+        sums = rows.view(real) @ np.ascontiguousarray(z, rows.dtype).view(real).mT[:, None]
         return as_complex(sums + sums.mT, sums - sums.mT)
     n_bins, size, n_frames = z.shape
     if size > SHORT:
