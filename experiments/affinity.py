@@ -29,8 +29,10 @@ from jaxbss.linalg.numerics import abs2
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import plan
 
-# Whether they are talkers, how many sources there are, and how many channels.
-KINDS = ((False, 2, 2), (False, 3, 4), (True, 2, 2), (False, 2, 2), (False, 3, 4), (True, 3, 4))
+# Whether they are talkers, how many sources there are, and how many channels. Most recordings are
+# of talkers in stereo.
+KINDS = ((False, 2, 2), (False, 3, 4), (True, 2, 2), (True, 2, 2), (True, 2, 2), (True, 3, 4))
+LEVELS = 6  # dB by which a source may be louder or fainter than usual
 SECONDS = 10
 START = 0.5  # for every weight, so that nothing is taken from earlier ones
 RATE, BATCH = 0.2, 4
@@ -57,7 +59,7 @@ def scene(voices: Sequence[np.ndarray], number: int) -> Float[np.ndarray, "sourc
     else:
         dry = stems(n_sources, SECONDS, rng)
     images = play(dry, random_room(n_sources, n_channels, rng))
-    images *= 10 ** (rng.uniform(-3, 3, (n_sources, 1, 1)) / 20)
+    images *= 10 ** (rng.uniform(-LEVELS, LEVELS, (n_sources, 1, 1)) / 20)
     return np.float32(images / abs(images.sum(0)).max())
 
 
@@ -115,9 +117,7 @@ def main() -> None:
     except (ValueError, OSError) as failure:
         parser.error(str(failure))
     print(f"Fitting on {len(cases)} candidates.", file=sys.stderr)
-    for name, weights in ("shipped", WEIGHTS), ("fitted", fit(cases, args.steps)):
-        mean = np.mean([error(np.float32(weights), case) for case in cases])
-        print(f"{name}: {tuple(round(float(w), 2) for w in weights)}, with errors of {mean:.2f} dB")
+    print("WEIGHTS =", tuple(round(float(weight), 2) for weight in fit(cases, args.steps)))
 
 
 if __name__ == "__main__":

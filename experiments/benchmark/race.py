@@ -22,6 +22,8 @@ GROUPS, EACH = ("rooms", "reverb", "levels"), 4
 LEVELS = (4, 6, 8, 10, 12, 14, 16)  # dB
 FRAMES, ITERATIONS = (4096, 8192), (3, 6, 12, 25, 50, 100)
 WORTHWHILE = 0.2  # dB: a method that gains less from four times the iterations gets no more
+# torchiva's IP2 is its quickest rule, but goes astray on some mixtures, so its IP runs too.
+RIVALS = ("pyroomacoustics float32", "ssspy IP2", "torchiva IP2", "torchiva IP")
 BASES = 2  # for all: few bases suit speech (Kitamura et al. 2016), and are quickest
 
 Call = Callable[[np.ndarray, int], Any]  # from a mixture and a number of iterations
@@ -63,8 +65,9 @@ def entries() -> Iterator[tuple[str, str, Call]]:
     yield "jaxbss", "auto", partial(_ours, "auto", None)
     for method in ("gauss-iva", "auxiva", "ilrma", "fastmnmf"):
         for (name, peer), n_fft in product(peers(method, 2).items(), FRAMES):
-            if name in ("pyroomacoustics float32", "ssspy IP2", "torchiva IP2"):
-                yield name.split()[0], f"{method}, frame {n_fft}", partial(_theirs, peer, n_fft)
+            if name in RIVALS:
+                library, rule = name.split()
+                yield library, f"{method} {rule}, frame {n_fft}", partial(_theirs, peer, n_fft)
 
 
 def _ours(method: Any, n_fft: int | None, x: np.ndarray, n_iter: int) -> np.ndarray:
