@@ -20,7 +20,7 @@ from jaxbss.planning.options import require_count, require_taps
 
 QUIETEST = 1e-10  # of a bin's mean power: the least that a frame is taken to have
 BLOCK = 2 * VECTOR + 1  # bins that are solved at once. A spectrum has one more than a power of 2
-LANES = 2
+LANES = 2  # loops side by side: each is compiled, and four were no faster on two cores
 
 
 def wpe(

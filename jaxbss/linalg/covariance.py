@@ -17,7 +17,7 @@ from jaxbss.linalg.arrays import as_complex, namespace, stop_gradient
 from jaxbss.linalg.numerics import einsum, loading, matmul, once, tiny, total
 
 SHORT = 8  # entries of z
-FUSED = 8
+FUSED = 8  # XLA keeps a concatenation of so many pieces as a step of its own
 
 Vectors = Complex[Any, "bins entries frames"]
 Parts = Float[Array, "bins entries 2 frames"]  # real and imaginary
