@@ -11,7 +11,6 @@ from jaxbss.algorithm.core import Algorithm, State, require_fit
 from jaxbss.linalg.iteration import alternate
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.options import require_count
-from jaxbss.source.spherical import Laplace, TimeVaryingGauss
 
 ROUND_FRAMES = 8
 
@@ -60,7 +59,7 @@ def _run(
     # Silent frames change nothing, and rows of a round length are processed faster.
     extra = -X.shape[-1] % ROUND_FRAMES
     padded = algo.source.with_frames(state.source, extra) if extra else None
-    if padded is None and not isinstance(algo.source, Laplace | TimeVaryingGauss):
+    if padded is None and not algo.source._pads_without_state:
         extra = 0
     source = state.source if padded is None else padded
     bound = bind(algo, state.whitening, pad_last(X, 0, extra))

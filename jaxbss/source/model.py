@@ -77,6 +77,9 @@ class SourceModel:
         """What the next model's `resume` gets as `previous`."""
         return state
 
+    # For a model whose state is None, and so cannot say by `with_frames` that padding is harmless.
+    _pads_without_state = False
+
     def with_frames(self, state: Any, extra: int) -> Any:
         """The state with `extra` silent frames appended, or dropped if it is negative.
 

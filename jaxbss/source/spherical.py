@@ -15,6 +15,7 @@ class TimeVaryingGauss(SourceModel):
     """A frame's variance is its mean power."""
 
     model = "gauss"
+    _pads_without_state = True
 
     def variances(self, state: None, observed: Observation) -> Planes:
         return _frame_power(observed)[:, None]
@@ -25,6 +26,7 @@ class Laplace(SourceModel):
     """A frame costs 2r, where r is its norm over bins; the variance that majorises this is r."""
 
     model = "laplace"
+    _pads_without_state = True
 
     def variances(self, state: None, observed: Observation) -> Planes:
         return _frame_norm(observed)[:, None]
