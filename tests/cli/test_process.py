@@ -30,7 +30,7 @@ def test_one_file_imports_only_what_it_needs(spawn_separate, record):
     process = spawn_separate(record("take.wav"), "--jobs", "2", PYTHONPROFILEIMPORTTIME="1")
     imported = set(re.findall(r"\| +(\w+)", process.communicate()[1]))
     assert process.returncode == 0 and "jax" in imported
-    assert not imported & {"av", "dask", "distributed", "matplotlib", "rich", "scipy"}
+    assert not imported & {"av", "dask", "distributed", "PIL", "rich", "scipy"}
 
 
 def test_the_default_compiles_one_program_for_all_lengths_and_rates(spawn, record, mixture):

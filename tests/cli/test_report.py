@@ -10,6 +10,7 @@ from html import unescape
 import numpy as np
 import pytest
 import soundfile
+from PIL import Image
 
 from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.task import Summary
@@ -27,6 +28,7 @@ onload = () => {
     heading: all("h1")[0].textContent,
     warnings: all(".warning").map((warning) => warning.textContent),
     pictures: all("img").map((picture) => picture.naturalWidth > 0),
+    curve: all("polyline").map((line) => [...line.points].map(({ y }) => Math.round(y))),
     seconds: all("audio").map((player) => Math.round(player.duration)),
   });
 };
@@ -153,9 +155,28 @@ def test_a_browser_shows_and_plays_everything(report, mixture, tmp_path):
     assert found_by_browser(PROBE, tmp_path) == {
         "heading": f"{MARKUP}\\x1b.wav",
         "warnings": [f"Warning: {MARKUP}"],
-        "pictures": [True] * 4,
+        "pictures": [True] * 3,
+        "curve": [[0, 91, 100]],
         "seconds": [3] * 3,
     }
+
+
+@pytest.mark.parametrize("rate, seconds", [(8000, 2), (48_000, 60)])
+def test_a_picture_shows_a_tone_at_its_time_and_pitch(report, rate, seconds):
+    sources = np.zeros((2, rate * seconds), np.float32)
+    tone = 0.5 * np.sin(2 * np.pi * 3 / 8 * np.arange(rate * seconds // 4))
+    sources[1, len(tone) : 2 * len(tone)] = tone
+    page = report(sources, rate).read_text()
+    silent, sounding, _ = (
+        np.asarray(Image.open(io.BytesIO(base64.b64decode(jpeg))).convert("L")) / 255
+        for jpeg in re.findall('image/jpeg;base64,([^"]*)', page)
+    )
+    rows, columns = np.nonzero(sounding > 0.8)
+    assert silent.max() < 0.05
+    assert rows.mean() / len(sounding) == pytest.approx(0.25, abs=0.01)
+    ends = np.array([columns.min(), columns.max()]) / sounding.shape[1]
+    assert ends == pytest.approx([0.25, 0.5], abs=0.02)
+    assert f"<span>{rate // 2000} kHz</span></div><img" in page
 
 
 def test_a_long_recording_gives_a_small_page_that_plays_its_busiest_part(report):

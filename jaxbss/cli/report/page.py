@@ -1,6 +1,5 @@
 """The report's HTML."""
 
-import base64
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,10 +10,12 @@ import numpy as np
 from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.task import Summary
 from jaxbss.cli.report import timeline
-from jaxbss.cli.report.markup import escaped, link_to
-from jaxbss.cli.report.plots import plot_convergence, plot_spectrogram
-from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrogram
+from jaxbss.cli.report.markup import data_url, escaped, link_to
+from jaxbss.cli.report.plots import colour_scale, plot_convergence, plot_spectrogram
+from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrograms
 from jaxbss.files.audio import Recording, open_recording
+from jaxbss.linalg.arrays import in_threads
+from jaxbss.planning.readers import Selected
 from jaxbss.planning.segments import Line
 
 PLAYER_PEAK = 0.9
@@ -76,9 +77,9 @@ def _tracks(
     """
     n_samples, rate, used = mixture.n_samples, mixture.sample_rate, sorted(set(microphones) or [0])
     with open_recording(*sources) as separated:
-        powers = [spectrogram(separated, row) for row in range(len(sources))]
+        powers = [*spectrograms(separated)]
         start, stop = busiest_stretch(powers, n_samples, rate)
-        powers += [spectrogram(mixture, channel) for channel in used]
+        powers += [*spectrograms(Selected(mixture, used))]
         excerpts = [*separated.read(start, stop), *mixture.read(start, stop)[used]]
     if stop - start < n_samples:
         span = f"{_clock(start / rate)} to {_clock(stop / rate)}"
@@ -86,14 +87,16 @@ def _tracks(
     # One gain and one colour scale, so that the tracks can be compared.
     peak = max(np.abs(excerpt).max() for excerpt in excerpts) or 1
     loudest = max(power.max() for power in powers)
+    sounds = in_threads(lambda excerpt: as_mp3(excerpt / peak * PLAYER_PEAK, rate), excerpts)
+    yield colour_scale()
 
     def track(row: int, heading: str, link: str = "") -> str:
-        sound = _data_url("audio/mpeg", as_mp3(excerpts[row] / peak * PLAYER_PEAK, rate))
+        sound = data_url("audio/mpeg", sounds[row])
         picture = plot_spectrogram(powers[row], loudest, n_samples / rate, rate)
         return (
             f"<section><header><h2>{heading}</h2>"
             f'<audio controls data-file="{link}" data-start="{start / rate}" src="{sound}"></audio>'
-            f'</header>\n<img alt="Spectrogram" src="{_data_url("image/jpeg", picture)}"></section>'
+            f"</header>\n{picture}</section>"
         )
 
     for row, (source, title) in enumerate(zip(sources, titles, strict=True)):
@@ -111,15 +114,10 @@ def _convergence(losses: Sequence[float] | None) -> str:
         return ""
     content = "<p>No iterations ran on this recording.</p>"
     if losses:
-        curve = _data_url("image/png", plot_convergence(np.asarray(losses)))
-        content = f'<img alt="The objective at each iteration" src="{curve}">'
+        content = plot_convergence(np.asarray(losses))
     return f"<section><h2>Convergence</h2>\n{content}\n</section>"
 
 
 def _clock(seconds: float) -> str:
     minutes, rest = divmod(round(seconds, 1), 60)
     return f"{minutes:.0f} min {rest:.0f} s" if minutes else f"{rest:.1f} s"
-
-
-def _data_url(media_type: str, content: bytes) -> str:
-    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

@@ -1,50 +1,72 @@
-"""The report's figures, as image files in memory."""
+"""The report's figures, as HTML.
+
+Their axes are the page's own text and lines. A plotting library would take longer to load and to
+lay them out than all the rest of the report takes.
+"""
 
 import io
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.figure import Figure
+from PIL import Image
+
+from jaxbss.cli.report.markup import clock_time, data_url
 
 RANGE_DB = 70
-WIDTH_INCHES = 10
-DOTS_PER_INCH = 110
+# From faint to loud, and lighter at each step, so that it also reads in grey.
+SHADES = ((0, 0, 8), (70, 20, 120), (180, 55, 120), (250, 140, 95), (252, 252, 190))
+TICKS = 5
+MOST_ROWS = 400  # about as many as a screen shows
 
 
 def plot_spectrogram(
     power: Float[np.ndarray, "bins columns"], loudest: float, seconds: float, sample_rate: int
-) -> bytes:
-    """A JPEG, on a scale of decibels below `loudest`."""
+) -> str:
+    """On a scale of decibels below `loudest`."""
     decibels = 10 * np.log10(np.maximum(power / (loudest or 1), 10 ** (-RANGE_DB / 10)))
-    duration, unit = (seconds / 60, "min") if seconds > 300 else (seconds, "s")
-    figure = Figure(figsize=(WIDTH_INCHES, 2.2), layout="constrained")
-    axes = figure.subplots()
-    image = axes.imshow(
-        decibels,
-        origin="lower",
-        aspect="auto",
-        extent=(0, duration, 0, sample_rate / 2000),
-        cmap="magma",
-        vmin=-RANGE_DB,
-        vmax=0,
+    picture = Image.fromarray(np.uint8(255 * (1 + decibels[::-1] / RANGE_DB)))
+    picture = picture.resize((picture.width, min(picture.height, MOST_ROWS)))
+    stops = np.linspace(0, 255, len(SHADES))
+    palette = [np.interp(np.arange(256), stops, channel) for channel in np.transpose(SHADES)]
+    picture.putpalette(np.column_stack(palette).astype(np.uint8).tobytes())
+    picture.convert("RGB").save(encoded := io.BytesIO(), "JPEG")
+    return _with_axes(
+        f'<img alt="Spectrogram" src="{data_url("image/jpeg", encoded.getvalue())}">',
+        time_axis(seconds),
+        [f"{hertz / 1000:.3g} kHz" for hertz in np.linspace(0, sample_rate / 2, 3)],
     )
-    axes.set(xlabel=f"time ({unit})", ylabel="frequency (kHz)")
-    figure.colorbar(image, label="dB", pad=0.01)
-    return _encode(figure, "jpeg")
 
 
-def plot_convergence(losses: Float[np.ndarray, " iterations"]) -> bytes:
-    """A PNG of the objective against the iteration."""
-    figure = Figure(figsize=(WIDTH_INCHES, 2.4), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(np.arange(1, len(losses) + 1), losses, marker=".")
-    axes.set(xlabel="iteration", ylabel="objective")
-    axes.locator_params(axis="x", integer=True)
-    axes.grid(alpha=0.3)
-    return _encode(figure, "png")
+def time_axis(seconds: float) -> list[str]:
+    """Its labels. Those of a short clip need tenths of a second."""
+    times = np.linspace(0, seconds, TICKS)
+    return [f"{time:.1f} s" if seconds < 20 else clock_time(time) for time in times]
 
 
-def _encode(figure: Figure, image_format: str) -> bytes:
-    encoded = io.BytesIO()
-    figure.savefig(encoded, format=image_format, dpi=DOTS_PER_INCH)
-    return encoded.getvalue()
+def colour_scale() -> str:
+    shades = ", ".join(f"rgb{shade}" for shade in SHADES)
+    bar = f'<span class="shades" style="background: linear-gradient(to right, {shades})"></span>'
+    return f'<p class="facts">The pictures share one scale: −{RANGE_DB} dB {bar} 0 dB</p>'
+
+
+def plot_convergence(losses: Float[np.ndarray, " iterations"]) -> str:
+    """The objective against the iteration."""
+    low, high = losses.min(), losses.max()
+    depths = 100 * (high - losses) / ((high - low) or 1)
+    # A single iteration is drawn as a level line.
+    depths = np.resize(depths, max(len(depths), 2))
+    places = zip(np.linspace(0, 100, len(depths)), depths, strict=True)
+    points = " ".join(f"{x:.2f},{y:.2f}" for x, y in places)
+    return _with_axes(
+        '<svg role="img" aria-label="The objective at each iteration" viewBox="0 -2 100 104" '
+        f'preserveAspectRatio="none"><polyline points="{points}"/></svg>',
+        ["iteration 1", str(len(losses))],
+        [f"{value:.4g}" for value in np.linspace(low, high, 3)],
+    )
+
+
+def _with_axes(figure: str, across: Sequence[str], upwards: Sequence[str]) -> str:
+    """The labels are spread evenly from one end of each axis to the other."""
+    x, y = ("".join(f"<span>{label}</span>" for label in axis) for axis in (across, upwards))
+    return f'<figure><div class="upwards">{y}</div>{figure}<div class="across">{x}</div></figure>'

@@ -5,7 +5,8 @@ import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxbss.cli.report.markup import escaped, link_to
+from jaxbss.cli.report.markup import clock_time, escaped, link_to
+from jaxbss.cli.report.plots import time_axis
 from jaxbss.planning.segments import Line, Segment
 
 SCRIPT = Path(__file__).with_name("timeline.js").read_text(encoding="utf-8")
@@ -13,7 +14,6 @@ _DIGEST = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
 # No script but this one runs, and sound comes from the page or from files beside it.
 POLICY = f"script-src 'sha256-{_DIGEST}'; media-src data: file: 'self'"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#555")
-TICKS = 5
 
 
 def section(
@@ -28,7 +28,7 @@ def section(
         _lane(row, track, title, [one[1:] for one in segments if one[0] == row], seconds, spoken)
         for row, (track, title) in enumerate(zip(tracks, titles, strict=True))
     )
-    scale = "".join(f"<span>{_clock(seconds * tick / (TICKS - 1))}</span>" for tick in range(TICKS))
+    scale = "".join(f"<span>{label}</span>" for label in time_axis(seconds))
     return (
         '<section id="timeline"><header><h2>Who speaks when <small>click to play from there'
         f'</small></h2><audio id="player" controls preload="none" data-seconds="{seconds}" '
@@ -47,7 +47,7 @@ def _lane(
         for start, end in turns
     )
     own = sum(end - start for start, end in turns)
-    share = f"<b>{own / spoken:.0%}</b> {_clock(own)}" if turns else ""
+    share = f"<b>{own / spoken:.0%}</b> {clock_time(own)}" if turns else ""
     return (
         f'<div class="lane"><bdi>{escaped(title)}</bdi><svg data-file="{link_to(track)}" '
         f'tabindex="0" role="button" aria-label="Play {escaped(title)}" fill="{_colour(row)}">'
@@ -59,7 +59,7 @@ def _transcript(tracks: Sequence[Path], titles: Sequence[str], lines: Sequence[L
     rows = (
         f'<p class="line" tabindex="0" role="button" data-file="{link_to(tracks[talker])}" '
         f'data-start="{start}" data-end="{end}" style="border-color: {_colour(talker)}">'
-        f"<time>{_clock(int(start))}</time> <b><bdi>{escaped(titles[talker])}</bdi></b> "
+        f"<time>{clock_time(int(start))}</time> <b><bdi>{escaped(titles[talker])}</bdi></b> "
         f'<span dir="auto">{escaped(text)}</span></p>\n'
         for talker, start, end, text in lines
     )
@@ -70,10 +70,3 @@ def _transcript(tracks: Sequence[Path], titles: Sequence[str], lines: Sequence[L
 
 def _colour(row: int) -> str:
     return COLOURS[row % len(COLOURS)]
-
-
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return (
-        f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
-    )

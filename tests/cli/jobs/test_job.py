@@ -27,6 +27,4 @@ def test_memory_around_the_separation_does_not_grow_with_length(
             tracemalloc.stop()
 
     monkeypatch.setattr("jaxbss.separation.long.blocks.separate_blocks", pass_through)
-    # Pictures have a fixed size, and tracing matplotlib is slow.
-    monkeypatch.setattr("jaxbss.cli.report.page.plot_spectrogram", lambda *_: b"")
     assert peak_bytes(100) < 1.3 * peak_bytes(25)
