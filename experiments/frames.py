@@ -19,7 +19,7 @@ from jaxbss.planning import frames
 
 # Each takes one part out of the default procedure.
 VARIANTS = {
-    "`auto`": mock.patch.object(frames, "CANDIDATE_SECONDS", frames.CANDIDATE_SECONDS),
+    "auto": mock.patch.object(frames, "CANDIDATE_SECONDS", frames.CANDIDATE_SECONDS),
     "without the consensus": mock.patch.object(candidates, "agreed", lambda filters, *_: filters),
     "96 frames at every length": mock.patch.object(frames, "DENSER_AFTER_SECONDS", np.inf),
     "only 512 and 1024 ms": mock.patch.object(frames, "CANDIDATE_SECONDS", (0.512, 1.024)),
@@ -50,10 +50,10 @@ def main() -> None:
     scores = pd.DataFrame(rows, columns=["variant", "scene", "gain"])
     gains = scores.pivot_table("gain", "scene", "variant", sort=False)
     cells = [
-        (name, Interval.of(own).plus_minus(), Interval.of(gains["`auto`"] - own).plus_minus(".2f"))
+        (name, Interval.of(own).plus_minus(), Interval.of(gains["auto"] - own).plus_minus(".2f"))
         for name, own in gains.items()
     ]
-    print(table(["variant", "SI-SDR gained, dB", "behind `auto` by"], cells))
+    print(table(["variant", "SI-SDR gained, dB", "behind auto by"], cells))
 
 
 if __name__ == "__main__":

@@ -34,6 +34,18 @@ def lower_band(
     return synthesise(X, *frame, len(span)) * span[None] / factor
 
 
+def crossover(frame: Frame) -> int:
+    """The first bin of the upper band."""
+    return frame.n_fft // 2 - ALIASED_BINS
+
+
+def spectra_below(
+    lower: Float[Any, "*rows fewer_samples"], frame: Frame, factor: int
+) -> Complex[Any, "*rows bins frames"]:
+    """The bins of a lower band up to the `crossover`, as a frame at the full rate has them."""
+    return analyse(lower, *frame)[..., : crossover(frame), :] * factor
+
+
 def with_upper_band(
     x: Float[Any, "channels samples"],
     lower: Float[Any, "sources microphones fewer_samples"],
@@ -47,9 +59,9 @@ def with_upper_band(
 
     `with_losses` only lets it use the program that the lower band has compiled.
     """
-    factor, edge = plan.decimation, frame.n_fft // 2 - ALIASED_BINS
+    factor, edge = plan.decimation, crossover(frame)
     X = analyse(x, *frame.times(factor))[:, edge:]
-    lower = analyse(lower * waveform.span(x)[None, None, ::factor], *frame)[:, :, :edge] * factor
+    lower = spectra_below(lower * waveform.span(x)[None, None, ::factor], frame, factor)
     if plan.tile is None:
         arguments = (mnmf(n_sources=len(lower)), X, key, mics, UNDERDETERMINED_STEPS, False)
         upper, _ = waveform.on_host(waveform.separate_spectrogram(*arguments))

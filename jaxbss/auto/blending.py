@@ -1,7 +1,7 @@
 """Judging separations without the answer, and averaging the good ones. This is our own."""
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg import small
@@ -71,9 +71,13 @@ def blend(
 
     heard = candidates[:, :, 0] / level
     orders = match(heard[argmax(shares)][None], heard)
-    terms = zip(Y, orders, weights[:, None, None, :, None], strict=True)
-    average = total(small.scaled(images[order], weight) for images, order, weight in terms)
-    return synthesise(average, *frame, candidates.shape[-1]) * level, shares
+
+    def average(source: Int[Array, " candidates"]) -> Float[Array, "microphones samples"]:
+        terms = zip(Y, source, weights[:, None, :, None], strict=True)
+        blended = total(small.scaled(images[row], weight) for images, row, weight in terms)
+        return synthesise(blended, *frame, candidates.shape[-1]) * level
+
+    return xp.stack(in_threads(average, orders.T)), shares
 
 
 def _cosines(Y: Complex[Array, "sources bins frames"]) -> Float[Array, " bins"]:

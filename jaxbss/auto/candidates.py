@@ -59,9 +59,8 @@ def candidates(
 
     spectra = [sampled_spectra(x, frame.n_fft, plan.tile.n_frames) for frame in plan.frames]
     learner = Learner(algo, plan.n_sources, plan.tile, plan.n_iter, with_losses)
-    filters, losses = zip(
-        *learn_filters(learner, spectra, key, sample_rate / 2, progress), strict=True
-    )
+    nyquist = sample_rate / 2 if plan.regroups else None
+    filters, losses = zip(*learn_filters(learner, spectra, key, nyquist, progress), strict=True)
     images = in_threads(filtered, agreed(filters, plan.frames, x), plan.frames)
     return list(map(Result, images, losses))
 

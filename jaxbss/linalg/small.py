@@ -6,6 +6,7 @@ along it. LAPACK, called once per matrix, is several times slower.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbss.linalg.arrays import as_complex, namespace
@@ -57,6 +58,8 @@ def apply(
 
 def scaled(z: Complex[Array, "*a"], factor: Float[Array, "*#a"]) -> Complex[Array, "*a"]:
     """z times a real factor. Use it with a reciprocal: complex division is very slow."""
+    if isinstance(z, np.ndarray) and isinstance(factor, np.ndarray):
+        return z * factor  # NumPy fuses nothing, so one pass is quicker than four
     return as_complex(z.real * factor, z.imag * factor)
 
 

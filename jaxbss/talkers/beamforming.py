@@ -20,7 +20,7 @@ from jaxbss.linalg.numerics import abs2, peak
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.spatial import beamformers
 from jaxbss.spatial.beamformers import Filters, Weights
-from jaxbss.talkers.presence import Samples, at_frames, frame_at, some_channels
+from jaxbss.talkers.presence import MOST_CHANNELS, Samples, at_frames, frame_at, some_channels
 from jaxbss.talkers.turns import Stretch, Turns, stretches
 
 Signals = Float[Any, "talkers samples"]
@@ -75,7 +75,9 @@ def beamformed(
     bins = namespace(X, Y).arange(n_bins, dtype=np.int32)
     cut = round(REVERBERANT * frame[0] / sample_rate) if settings.lags[NEAR_LAGS:] else n_bins
     bands = (settings, bins[:cut]), (settings._replace(lags=settings.lags[:NEAR_LAGS]), bins[cut:])
-    parts = [in_blocks(partial(fit, one), X.shape[-1], own) for one, own in bands if len(own)]
+    # Few channels need larger blocks, or the threads would mostly wait for Python's lock.
+    size = -(-X.shape[-1] * len(used) // MOST_CHANNELS)
+    parts = [in_blocks(partial(fit, one), size, own) for one, own in bands if len(own)]
     Y = parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts)
     return synthesise(Y.transpose(1, 2, 0, 3), *frame, x.shape[1]) * level
 

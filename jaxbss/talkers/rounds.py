@@ -4,18 +4,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxbss.dsp.windows import CrossFade, windows
 from jaxbss.linalg.arrays import in_threads
 from jaxbss.linalg.numerics import abs2, peak, tiny, unit
-from jaxbss.planning import plan as planning
-from jaxbss.planning.options import Options
-from jaxbss.separation.whole import execute
-from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
-from jaxbss.spatial.permutation import match
 from jaxbss.talkers.beamforming import FIRST, MVDR, SECOND, Signals, WienerFilter, beamformed
+from jaxbss.talkers.blind import Mics, Outputs, separated_blindly
 from jaxbss.talkers.excerpt import Excerpt
 from jaxbss.talkers.guidance import guided_separation
 from jaxbss.talkers.postfilter import guessed
@@ -27,15 +22,11 @@ QUIET, NOISY = 0.04, 0.12  # the share of the sound that is not speech
 SILENT, AUDIBLE = -33.0, -26.0  # dB: the steady noise under the whole sound
 SHORTEST_BLIND = vad_frames(2.5)
 AT_ODDS, AT_ONE = 0.9, 0.97  # the cosine of two guesses of a talker
-LONGEST_BLIND, JOINT = 16 * SAMPLE_RATE, SAMPLE_RATE // 4  # samples
 WEIGHT_IN_NOISE = 0.25  # more would cut whole bands of the voice
 # Frames overlap by three quarters, so every second one says nearly as much. It also lets a
 # stretch's own frames count double, which suits talkers who shift between turns.
 STRIDE_IN_TURNS = 2
 ITERATIONS_IN_TURNS = 10  # no later round mends the places, and those side by side part slowly
-
-Outputs = Float[Any, "talkers microphones samples"]
-Mics = Int[np.ndarray, "talkers microphones"]
 
 
 class Beamformed(NamedTuple):
@@ -81,7 +72,7 @@ def _two_rounds(
     # Where all talk at once, their turns tell nothing, and their independence tells more.
     at_once = turns.all() and turns.shape[1] > SHORTEST_BLIND
     if at_once and 1 < len(turns) <= len(some_channels(len(x))):
-        blind = _blind(x, guesses, mics)
+        blind = separated_blindly(x, first, guesses, mics)
         if quietness or _tells_apart(guesses, blind[:, 0]):
             first, others = blind, guesses_from(blind, x[best], turns, weights, dry)
             share = _share_of_places(guesses, others[0], quietness)
@@ -150,25 +141,3 @@ def _noise(sound: Sound) -> Float[np.ndarray, " frames"]:
     """The power of what is not speech, over the mean power of the whole sound."""
     power = abs2(sound.X).mean(0)
     return ((1 - sound.speech) * power).mean(0) / (power.mean() + tiny(power))
-
-
-def _blind(x: Samples, guesses: Signals, mics: Mics) -> Outputs:
-    """What `auto` finds, in the order of the guesses. It works in pieces, to bound its memory."""
-    fade, pieces = CrossFade(), []
-    for start, stop, *_ in windows(x.shape[1], LONGEST_BLIND):
-        span = slice(start, stop + JOINT)
-        pieces.append(fade.join(_blind_piece(x[:, span], guesses[:, span], mics), stop - start))
-    return np.concatenate(pieces, -1, dtype=np.float32)
-
-
-def _blind_piece(x: Samples, guesses: Signals, mics: Mics) -> Outputs:
-    used, level = np.union1d(some_channels(len(x)), mics), peak(x)
-    options = Options("auto", len(guesses), ref_mic=None)
-    plan = planning.plan(len(used), x.shape[1], SAMPLE_RATE, options)
-    everywhere, mics = np.arange(len(used), dtype=np.int32), np.searchsorted(used, mics)
-    seed = np.zeros((), np.uint32)
-    images = np.asarray(execute(x[used] / level, everywhere, seed, None, plan, SAMPLE_RATE)[0])
-    # Each guess is at its own microphone, so a cue holds a waveform for each of them.
-    cues = unit(guesses / level)[:, None] * np.eye(len(mics), dtype=np.float32)[..., None]
-    order = match(cues.reshape(len(mics), -1), unit(images[:, mics[:, 0]]).reshape(len(mics), -1))
-    return images[order[:, None], mics] * level

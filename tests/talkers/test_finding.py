@@ -11,7 +11,7 @@ from experiments.talkers import judges, scenes
 from jaxbss import SeparationWarning, find_talkers
 from jaxbss.planning.talkers import TalkerOptions
 from jaxbss.source.network.weights import load_weights, save_weights
-from jaxbss.talkers import extraction, roster, rounds
+from jaxbss.talkers import blind, extraction, roster, rounds
 from jaxbss.talkers.presence import listen
 from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
@@ -153,18 +153,30 @@ def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
 
 
 def test_talkers_at_once_keep_their_tracks_across_the_blind_pieces(monkeypatch):
-    monkeypatch.setattr(rounds, "LONGEST_BLIND", 4 * RATE)
+    monkeypatch.setattr(blind, "LONGEST", 4 * blind.RATE)
     x = heard(images := at_once(8))
-    plain = rounds._blind(x, images[::-1, 0], np.zeros((2, 1), int))[:, 0]
+    unparted = np.stack([x[:1] / 2] * 2)
+    plain = blind.separated_blindly(x, unparted, images[::-1, 0], np.zeros((2, 1), int))[:, 0]
     assert all(judges.sdrs(images[1 - row, 0], plain)[row] > 10 for row in range(2))
     assert_close(plain.sum(0), x[0], 1e-3)
+
+
+@pytest.mark.parametrize("length", [4 * RATE, 4 * RATE + 1])
+def test_above_the_blind_band_each_talker_is_as_their_place_gave_them(length):
+    x = heard(images := at_once(8))[:, :length]
+    by_place = np.stack([0 * x[:1], x[:1]])
+    y = blind.separated_blindly(x, by_place, images[:, 0, :length], np.zeros((2, 1), int))
+    above = (abs(np.asarray(jaxbss.stft(np.vstack([y[:, 0], x[0]]), 512))[:, 136:]) ** 2).sum(
+        (1, 2)
+    )
+    assert above[:2] / above[2] == pytest.approx([0, 1], abs=0.01)
 
 
 def test_in_heavy_noise_a_blind_result_that_leaves_the_talkers_together_is_not_used(monkeypatch):
     x = heard(images := at_once(8), 5)
     speech = images.sum(0)
     failed = np.float32([speech, x - speech])
-    monkeypatch.setattr(rounds, "_blind", lambda x, guesses, mics: failed[[[0], [1]], mics])
+    monkeypatch.setattr(rounds, "separated_blindly", lambda *given: failed[[[0], [1]], given[-1]])
     found = find_talkers(x, RATE, n_talkers=2)
     monkeypatch.setattr(rounds, "SHORTEST_BLIND", np.inf)
     assert_close(found.signals, find_talkers(x, RATE, n_talkers=2).signals, 1e-6)

@@ -1,0 +1,69 @@
+"""Blind separation of talkers who all speak at once, by `auto` on the band below 4 kHz.
+
+Above that, voices seldom share a point and the room dies away quickly, so filters that were fitted
+to their places do as well, at no further cost.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbss.auto.bands import crossover, lower_band, spectra_below
+from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.dsp.windows import CrossFade, windows
+from jaxbss.linalg.numerics import peak, unit
+from jaxbss.planning import plan as planning
+from jaxbss.planning.frames import CANDIDATE_SECONDS, FRAME_SECONDS, TILE_FRAMES, exact_frame
+from jaxbss.planning.options import Options
+from jaxbss.separation.whole import execute
+from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.spatial.permutation import match
+from jaxbss.talkers.beamforming import Signals
+from jaxbss.talkers.presence import Samples, some_channels
+
+DECIMATION = 2
+RATE = SAMPLE_RATE // DECIMATION
+LONGEST, JOINT = 32 * RATE, RATE // 4  # samples of a piece, which bound the memory
+
+Outputs = Float[Any, "talkers microphones samples"]
+Mics = Int[np.ndarray, "talkers microphones"]
+
+
+def separated_blindly(x: Samples, by_place: Outputs, guesses: Signals, mics: Mics) -> Outputs:
+    """What `auto` finds, in the order of the guesses, under the upper band of `by_place`."""
+    used, level = np.union1d(some_channels(len(x)), mics), peak(x)
+    frame, fade, pieces = exact_frame(FRAME_SECONDS, RATE), CrossFade(), []
+    lower, cues = (lower_band(one / level, frame, DECIMATION) for one in (x[used], guesses))
+    for start, stop, *_ in windows(lower.shape[1], LONGEST):
+        span = slice(start, stop + JOINT)
+        piece = _piece(lower[:, span], cues[:, span], np.searchsorted(used, mics))
+        pieces.append(fade.join(piece, stop - start))
+    Y = analyse(by_place / level, *frame.times(DECIMATION))
+    Y[:, :, : crossover(frame)] = spectra_below(np.concatenate(pieces, -1), frame, DECIMATION)
+    return synthesise(Y, *frame.times(DECIMATION), x.shape[1]) * level
+
+
+def _piece(x: Samples, guesses: Signals, mics: Mics) -> Outputs:
+    everywhere, seed = np.arange(len(x), dtype=np.int32), np.zeros((), np.uint32)
+    images = np.asarray(execute(x, everywhere, seed, None, _plan(*x.shape, len(mics)), RATE)[0])
+    # Each guess is at its own microphone, so a cue holds a waveform for each of them.
+    cues = unit(guesses)[:, None] * np.eye(len(mics), dtype=np.float32)[..., None]
+    order = match(cues.reshape(len(mics), -1), unit(images[:, mics[:, 0]]).reshape(len(mics), -1))
+    return images[order[:, None], mics]
+
+
+def _plan(n_channels: int, n_samples: int, n_talkers: int) -> planning.Plan:
+    """Two of `auto`'s costliest parts are each worth about half a decibel, but never both.
+
+    Stereo needs the longest frame against reverberation, which more channels cancel in space. Those
+    have spare outputs instead, and need `regroup` to give them to the right talkers.
+    """
+    plan = planning.plan(n_channels, n_samples, RATE, Options("auto", n_talkers, ref_mic=None))
+    assert plan.tile is not None
+    # The beamformers are fitted again to every frame, so a sample of them is enough here.
+    plan = plan._replace(tile=plan.tile._replace(n_frames=TILE_FRAMES))
+    if n_channels == 2:
+        return plan._replace(regroups=False)
+    longest = exact_frame(CANDIDATE_SECONDS[-1], RATE)
+    return plan._replace(frames=tuple(frame for frame in plan.frames if frame != longest))
