@@ -1,4 +1,5 @@
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,11 +11,15 @@ from jaxbss.linalg.programs import launch_with
 
 # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
 if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 
 import jax
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+MAPPINGS = Path("/proc/self/maps")
 
 
 @pytest.fixture(scope="session")
@@ -47,11 +52,25 @@ def _no_launcher():
     launch_with(None)
 
 
+def _release_programs_if_many():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
+    if not MAPPINGS.exists() or MAPPINGS.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="module", autouse=True)
-def _release_programs():
-    """Each compiled kernel holds memory mappings, of which a process may have only so many."""
+def _room_after_a_module():
     yield
-    jax.clear_caches()
+    _release_programs_if_many()
+
+
+@pytest.fixture(autouse=True)
+def _room_after_a_long_test():
+    """Counting the mappings is slow, and a quick test has compiled little."""
+    start = time.monotonic()
+    yield
+    if time.monotonic() - start > 1 and MAPPINGS.exists():
+        _release_programs_if_many()
 
 
 @pytest.fixture(scope="session")

@@ -32,6 +32,7 @@ def scores(scene: Scene, others: list[str], with_words: bool) -> Iterator[dict[s
                 "errors": judges.word_errors(truth, heard),
                 "words": len(truth),
                 "counted": len(outputs) == len(tracks),
+                "empty": not len(outputs),
             }
 
 
@@ -57,6 +58,8 @@ def summary(rows: pd.DataFrame) -> Iterator[str]:
     yield "Right counts: " + ", ".join(
         f"{kind} {right.sum()} of {len(right)}" for kind, right in ours.all().groupby("kind")
     )
+    empty = scenes["empty"].groupby("contender", sort=False).sum().iloc[1:]
+    yield "Scenes with no output: " + ", ".join(f"{name} {n:.0f}" for name, n in empty.items())
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from experiments.peers import peers
 from experiments.talkers.scenes import Scene
 
 OURS = "jaxbss find_talkers"
-FRAME_SECONDS, BASES, ITERATIONS = 0.256, 8, 50
+FRAME_SECONDS, BASES, ITERATIONS = (0.128, 0.256, 0.512), 8, 100
 RNNOISE_DELAY = 2  # frames
 
 
@@ -80,8 +80,13 @@ def _heard(scene: Scene) -> np.ndarray:
 
 
 def _peer(method: str, library: str, x: np.ndarray, count: int, rate: int) -> np.ndarray:
+    """Its outputs at every frame length, of which the judge picks each talker's best."""
+    sizes = (round(seconds * rate) for seconds in FRAME_SECONDS)
+    return np.concatenate([_at_frame(method, library, x, count, n_fft) for n_fft in sizes])
+
+
+def _at_frame(method: str, library: str, x: np.ndarray, count: int, n_fft: int) -> np.ndarray:
     """No outputs if it fails."""
-    n_fft = round(FRAME_SECONDS * rate)
     X = np.asarray(jaxbss.stft(x, n_fft, n_fft // 2))
     np.random.seed(0)
     try:

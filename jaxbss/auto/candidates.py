@@ -40,8 +40,12 @@ def candidates(
     sample_rate: float,
     with_losses: bool = False,
     progress: Progress | None = None,
+    regroups: bool = True,
 ) -> list[Result]:
-    """Every source at every microphone, for each of the plan's frames."""
+    """Every source at every microphone, for each of the plan's frames.
+
+    `regroups` sorts the bins by note too, as instruments need.
+    """
     algo = candidate_method(plan)
     if plan.tile is None:
         mics, results = np.arange(len(x), dtype=np.int32), []
@@ -59,7 +63,7 @@ def candidates(
 
     spectra = [sampled_spectra(x, frame.n_fft, plan.tile.n_frames) for frame in plan.frames]
     learner = Learner(algo, plan.n_sources, plan.tile, plan.n_iter, with_losses)
-    nyquist = sample_rate / 2 if plan.regroups else None
+    nyquist = sample_rate / 2 if regroups else None
     filters, losses = zip(*learn_filters(learner, spectra, key, nyquist, progress), strict=True)
     images = in_threads(filtered, agreed(filters, plan.frames, x), plan.frames)
     return list(map(Result, images, losses))

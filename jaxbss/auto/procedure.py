@@ -27,11 +27,13 @@ def separate(
     sample_rate: float,
     with_losses: bool,
     progress: Progress | None,
+    regroups: bool,
 ) -> tuple[Float[Any, "sources microphones samples"], Array, Array | None]:
     """The images, each candidate's weight, and the losses of the one that weighs most."""
     if is_traced((x, key, mics)):
-        return _as_one_program(x, key, mics, plan, sample_rate, with_losses, None)
-    return _separate(waveform.on_host(x), key, mics, plan, sample_rate, with_losses, progress)
+        return _as_one_program(x, key, mics, plan, sample_rate, with_losses, None, regroups)
+    x = waveform.on_host(x)
+    return _separate(x, key, mics, plan, sample_rate, with_losses, progress, regroups)
 
 
 def _separate(
@@ -42,17 +44,18 @@ def _separate(
     sample_rate: float,
     with_losses: bool,
     progress: Progress | None,
+    regroups: bool,
 ) -> tuple[Float[Any, "sources microphones samples"], Array, Array | None]:
     factor = plan.decimation
     if factor > 1:
         frame = exact_frame(FRAME_SECONDS, sample_rate / factor)
         lower = plan._replace(decimation=1, frames=tuple(f.times(1 / factor) for f in plan.frames))
-        arguments = (key, mics, lower, sample_rate / factor, with_losses, progress)
+        arguments = (key, mics, lower, sample_rate / factor, with_losses, progress, regroups)
         images, weights, losses = _separate(lower_band(x, frame, factor), *arguments)
         return with_upper_band(x, images, key, mics, frame, plan, with_losses), weights, losses
 
     xp, report = namespace(x), progress and (lambda done: progress(LEARNING * done))
-    tried = candidates(x, key, plan, sample_rate, with_losses, report)
+    tried = candidates(x, key, plan, sample_rate, with_losses, report, regroups)
     # Filters ring on into padding, which must not count.
     heard = waveform.span(x)[None, None]
     images, weights = blend(xp.stack([one.images * heard for one in tried]), sample_rate)
@@ -62,4 +65,6 @@ def _separate(
     return images[:, mics], weights, losses
 
 
-_as_one_program = jax.jit(_separate, static_argnames=("plan", "sample_rate", "with_losses"))
+_as_one_program = jax.jit(
+    _separate, static_argnames=("plan", "sample_rate", "with_losses", "regroups")
+)

@@ -37,7 +37,6 @@ class Plan(NamedTuple):
     decimation: int  # `auto` does most of its work at the sample rate over this
     memory: int  # an estimate of the working memory, in bytes
     tile: Tile | None = None  # the shape in which `auto` learns demixing filters
-    regroups: bool = True  # whether `auto` sorts the bins by note too, as instruments need
 
 
 def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) -> Plan:

@@ -180,6 +180,7 @@ def execute(
     sample_rate: float,
     with_losses: bool = False,
     progress: Progress | None = None,
+    regroups: bool = True,
 ) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
     """The pure part of a separation: the images, each frame's weight, and the losses."""
     scaled, offset, level = _enter(x)
@@ -187,7 +188,7 @@ def execute(
     key = jax.random.wrap_key_data(namespace(seed).stack([seed - seed, seed]), impl="threefry2x32")
     if plan.method == "auto":
         images, weights, losses = procedure.separate(
-            scaled, key, mics, plan, sample_rate, with_losses, progress
+            scaled, key, mics, plan, sample_rate, with_losses, progress, regroups
         )
     else:
         arguments = (_algorithm(method, plan), scaled, key, mics, plan.frames[0], plan.n_iter)

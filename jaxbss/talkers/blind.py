@@ -45,25 +45,24 @@ def separated_blindly(x: Samples, by_place: Outputs, guesses: Signals, mics: Mic
 
 
 def _piece(x: Samples, guesses: Signals, mics: Mics) -> Outputs:
-    everywhere, seed = np.arange(len(x), dtype=np.int32), np.zeros((), np.uint32)
-    images = np.asarray(execute(x, everywhere, seed, None, _plan(*x.shape, len(mics)), RATE)[0])
+    images = _images(x, len(mics))
     # Each guess is at its own microphone, so a cue holds a waveform for each of them.
     cues = unit(guesses)[:, None] * np.eye(len(mics), dtype=np.float32)[..., None]
     order = match(cues.reshape(len(mics), -1), unit(images[:, mics[:, 0]]).reshape(len(mics), -1))
     return images[order[:, None], mics]
 
 
-def _plan(n_channels: int, n_samples: int, n_talkers: int) -> planning.Plan:
+def _images(x: Samples, n_talkers: int) -> Outputs:
     """Two of `auto`'s costliest parts are each worth about half a decibel, but never both.
 
     Stereo needs the longest frame against reverberation, which more channels cancel in space. Those
     have spare outputs instead, and need `regroup` to give them to the right talkers.
     """
-    plan = planning.plan(n_channels, n_samples, RATE, Options("auto", n_talkers, ref_mic=None))
-    assert plan.tile is not None
+    plan = planning.plan(len(x), x.shape[1], RATE, Options("auto", n_talkers, ref_mic=None))
+    is_stereo, longest = len(x) == 2, exact_frame(CANDIDATE_SECONDS[-1], RATE)
+    frames = tuple(frame for frame in plan.frames if is_stereo or frame != longest)
     # The beamformers are fitted again to every frame, so a sample of them is enough here.
-    plan = plan._replace(tile=plan.tile._replace(n_frames=TILE_FRAMES))
-    if n_channels == 2:
-        return plan._replace(regroups=False)
-    longest = exact_frame(CANDIDATE_SECONDS[-1], RATE)
-    return plan._replace(frames=tuple(frame for frame in plan.frames if frame != longest))
+    tile = plan.tile and plan.tile._replace(n_frames=TILE_FRAMES)
+    plan = plan._replace(frames=frames, tile=tile)
+    everywhere, seed = np.arange(len(x), dtype=np.int32), np.zeros((), np.uint32)
+    return np.asarray(execute(x, everywhere, seed, None, plan, RATE, regroups=not is_stereo)[0])
