@@ -1,5 +1,6 @@
 """The `jaxbss` command. Commands import NumPy and JAX late, so that help and refusals are quick."""
 
+import gc
 import os
 import sys
 
@@ -16,4 +17,5 @@ def main() -> None:
         from jaxbss.cli.app import run
 
         status = run(sys.argv[1:])
+    gc.freeze()  # or Python would spend a quarter of a second on JAX's objects as it exits
     sys.exit(status)

@@ -4,6 +4,7 @@ soxr and SciPy's polyphase filter take no fractional offset, which lining up two
 """
 
 import math
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxbss.planning.readers import AudioReader, read_padded
 TILE = 20_000  # samples made at a time; tiles are fixed, so the order of reads cannot matter
 PASSBAND = 0.95  # of the lower of the two Nyquist frequencies
 REACH = 200  # of the filter on each side, in samples at the lower rate
+LONGEST_PERIOD = 1000  # samples after which two rates meet again; 441 for 44.1 and 16 kHz
 
 
 class Resampled:
@@ -35,7 +37,11 @@ class Resampled:
         self.n_channels, self.n_samples = reader.n_channels, n_samples
         self.sample_rate = sample_rate or round(reader.sample_rate / ratio)
         self._reach = math.ceil(REACH * max(ratio, 1))
-        self._span = fast_length(math.ceil(TILE * ratio) + 2 * self._reach + 1)
+        old, new = Fraction(float(ratio)).limit_denominator(LONGEST_PERIOD).as_integer_ratio()
+        self._is_periodic = old / new == ratio and old <= LONGEST_PERIOD
+        period = old if self._is_periodic else 1
+        least = math.ceil(TILE * ratio) + 2 * self._reach + 1
+        self._span = period * fast_length(-(-least // period))
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "channels samples"]:
         stop = min(stop, self.n_samples)
@@ -59,26 +65,37 @@ class Resampled:
     def _tile(
         self, x: Float[np.ndarray, "channels span"], place: float
     ) -> Float[np.ndarray, "channels tile"]:
-        """Sum the Fourier series of `x` at evenly spaced places, by the chirp z-transform."""
+        """Sum the Fourier series of `x` at evenly spaced places, by the chirp z-transform.
+
+        If the span holds a whole number of new samples, a plain inverse FFT does that far sooner.
+        """
+        turns = np.arange(len(self._gains)) * (place / self._span)
+        X = np.fft.rfft(x, norm="forward")[:, : len(turns)] * (self._gains * phasor(turns))
+        if self._is_periodic:
+            length = round(self._span / self.ratio)
+            return np.fft.irfft(X, length)[:, :TILE] * length
         before, kernel, after = self._chirps
-        turns = np.arange(len(before)) * (place / self._span)
-        X = np.fft.rfft(x, norm="forward")[:, : len(before)] * (before * phasor(turns))
-        y = np.fft.ifft(np.fft.fft(X, len(kernel), norm="ortho") * kernel, norm="ortho")
+        y = np.fft.ifft(np.fft.fft(X * before, len(kernel), norm="ortho") * kernel, norm="ortho")
         return (y[:, :TILE] * after).real
+
+    @cached_property
+    def _gains(self) -> Float[np.ndarray, " bins"]:
+        nyquist = self._span / (2 * max(self.ratio, 1))
+        edge = np.kaiser(4096, 12).cumsum()
+        falling = np.linspace(PASSBAND, 1, len(edge)), 1 - edge / edge[-1]
+        return np.interp(np.arange(int(nyquist)) / nyquist, *falling).astype(np.float32)
 
     @cached_property
     def _chirps(self) -> tuple[Complex[np.ndarray, " _"], ...]:
         def chirp(n: np.ndarray) -> np.ndarray:
             return phasor(n**2.0 * (self.ratio / (2 * self._span)))
 
-        nyquist = self._span / (2 * max(self.ratio, 1))
-        bins = np.arange(int(nyquist))
-        edge = np.kaiser(4096, 12).cumsum()
-        gains = np.interp(bins / nyquist, np.linspace(PASSBAND, 1, len(edge)), 1 - edge / edge[-1])
-        gains[1:] *= 2  # for the negative frequencies
+        bins = np.arange(len(self._gains))
+        before = chirp(bins)
+        before[1:] *= 2  # for the negative frequencies
         lags = np.arange(fast_length(TILE + len(bins)))
         kernel = np.fft.fft(chirp(np.where(lags < TILE, lags, lags - len(lags))).conj())
-        return chirp(bins) * gains.astype(np.float32), kernel, chirp(lags[:TILE])
+        return before, kernel, chirp(lags[:TILE])
 
 
 def at_rate(reader: AudioReader, rate: int) -> AudioReader:

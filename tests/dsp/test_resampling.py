@@ -22,6 +22,14 @@ def test_tones_are_found_between_the_samples(ratio, offset):
     assert abs(y - tones(offset + ratio * np.arange(2000, 48_000), pitches)).max() < 2e-5
 
 
+@pytest.mark.parametrize("ratio", [1, 3, 1 / 3, 44_100 / 16_000, 16_000 / 44_100])
+def test_the_short_cut_for_common_rates_equals_the_general_way(ratio):
+    quick = Resampled(InMemory(NOISE, 8000), ratio, 0.3, 25_000)
+    general = Resampled(InMemory(NOISE, 8000), np.nextafter(ratio, 9), 0.3, 25_000)
+    np.testing.assert_allclose(quick.read(0, 25_000), general.read(0, 25_000), atol=1e-5)
+    assert "_chirps" in vars(general) and "_chirps" not in vars(quick)
+
+
 def test_what_the_new_rate_cannot_hold_is_removed():
     slower = Resampled(InMemory(tones(np.arange(30_000), [0.168, 0.4]), 48_000), 3, 0, 10_000)
     assert slower.sample_rate == 16_000

@@ -27,6 +27,7 @@ def test_sdr_is_that_of_bss_eval_and_each_talker_gets_their_output():
 def test_word_errors_stand_under_their_own_kind_when_one_is_skipped():
     common = {"contender": OURS, "scene": 0, "sdr": 1.0, "stoi": 1.0, "counted": True}
     kinds = (("noisy", 1, 10), ("meeting", 0, 0), ("halls", 3, 10))
+    common["empty"] = False
     rows = [common | {"kind": kind, "errors": errors, "words": n} for kind, errors, n in kinds]
     header, _, cells = list(summary(pd.DataFrame(rows)))[2].splitlines()
     assert header == "| word errors | noisy | halls |"

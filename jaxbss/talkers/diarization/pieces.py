@@ -9,11 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxbss.dsp.smoothing import averaged, runs
 from jaxbss.dsp.windows import Window
+from jaxbss.linalg import covariance
+from jaxbss.linalg.covariance import Vectors
 from jaxbss.linalg.numerics import abs2, share, tiny
 from jaxbss.linalg.programs import program
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.voice.layers import frame_vectors, to_mels
-from jaxbss.spatial.beamforming import beamform
+from jaxbss.spatial import beamformers
 from jaxbss.talkers.diarization.places import Places
 from jaxbss.talkers.diarization.signatures import Signatures, signatures_of
 from jaxbss.talkers.mixture import Points, padded
@@ -61,12 +63,13 @@ def pieces_in(places: Places, sound: Sound, window: Window, weights: Weights) ->
     X, presence, used = padded(sound.X), padded(sound.presence), some_channels(len(sound.X))
     power, smooth = abs2(X), averaged(activity, 3)
     shares, whole = share(smooth), power.sum((0, 1)) + tiny(power)
+    z = covariance.decorrelated(X[used].swapaxes(0, 1), len(sound.presence))[0]
     for place in np.flatnonzero(places.is_on):
         speaking, mask = shares[place] * presence, posteriors[:, place]
         if not (spans := _spans(speaking, smooth[place], window)):
             continue
         cuts, heard = [slice(*span) for span in spans], (power * mask).sum(1)
-        mels = _beamformed_mels(X[used], mask, np.int32(heard[used].sum(1).argmax()))
+        mels = _beamformed_mels(z, X[used[heard[used].sum(1).argmax()]], mask)
         vectors = np.asarray(_frame_vectors(weights, mels))
         levels = np.log([averaged(heard.mean(0), 5) + tiny(heard), smooth[place] + 0.1])
         traits = np.vstack([shares[place], presence, presence > SURE, heard.sum(0) / whole, levels])
@@ -110,10 +113,12 @@ def _cut(start: int, stop: int, activity: np.ndarray) -> list[tuple[int, int]]:
     return _cut(start, at, activity) + _cut(at, stop, activity)
 
 
-@program()
-def _beamformed_mels(X: Array, mask: Array, microphone: Any) -> Float[Array, "frames mels"]:
+def _beamformed_mels(z: Vectors, heard: Any, mask: np.ndarray) -> Float[np.ndarray, "frames mels"]:
     """Unlike MVDR, a Wiener filter stresses the bands in which a voice is strong, which helps."""
-    heard = X[microphone] if len(X) == 1 else beamform(X, mask[None], "mwf", microphone)[0]
+    if z.shape[1] > 1:
+        speech = mask[:, None]
+        filters = beamformers.wiener(z, heard[:, None, None], speech, np.maximum(1 - speech, 0))
+        heard = covariance.filtered(filters, z)[:, 0, 0]
     gain = MASK_FLOOR + (1 - MASK_FLOOR) * averaged(averaged(mask, 3, 0), 3)
     return to_mels(abs2(heard) * gain**2)
 
