@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -19,7 +20,7 @@ from experiments.quality.scenes import Scene, scenes
 from jaxbss.planning.frames import Frame
 
 GROUPS, EACH = ("rooms", "reverb", "levels"), 4
-LEVELS = (4, 6, 8, 10, 12, 14, 16)  # dB
+LEVELS = (2, 4, 6, 8, 10, 12, 14, 16)  # dB
 FRAMES, ITERATIONS = (4096, 8192), (3, 6, 12, 25, 50, 100)
 WORTHWHILE = 0.2  # dB: a method that gains less from four times the iterations gets no more
 # torchiva's IP2 is its quickest rule, but goes astray on some mixtures, so its IP runs too.
@@ -62,6 +63,9 @@ def entries() -> Iterator[tuple[str, str, Call]]:
     }
     for (name, method), n_fft in product(ours.items(), FRAMES):
         yield "jaxbss", f"{name}, frame {n_fft}", partial(_ours, method, n_fft)
+        if name != "auto":  # traced, `separate` does not look for faulty channels, nor do the peers
+            traced = jax.jit(partial(_ours, method, n_fft), static_argnums=1)
+            yield "jaxbss", f"{name} under jit, frame {n_fft}", traced
     yield "jaxbss", "auto", partial(_ours, "auto", None)
     for method in ("gauss-iva", "auxiva", "ilrma", "fastmnmf"):
         for (name, peer), n_fft in product(peers(method, 2).items(), FRAMES):
@@ -70,8 +74,8 @@ def entries() -> Iterator[tuple[str, str, Call]]:
                 yield library, f"{method} {rule}, frame {n_fft}", partial(_theirs, peer, n_fft)
 
 
-def _ours(method: Any, n_fft: int | None, x: np.ndarray, n_iter: int) -> np.ndarray:
-    return np.asarray(jaxbss.separate(x, RATE, method=method, n_fft=n_fft, n_iter=n_iter))
+def _ours(method: Any, n_fft: int | None, x: np.ndarray, n_iter: int) -> jax.Array:
+    return jaxbss.separate(x, RATE, method=method, n_fft=n_fft, n_iter=n_iter)
 
 
 def _theirs(peer: Peer, n_fft: int, x: np.ndarray, n_iter: int) -> np.ndarray | None:
@@ -92,7 +96,8 @@ def runs_of(library: str, setting: str, call: Call, mixtures: Sequence[Scene]) -
 
 def _timed(call: Call, scene: Scene, n_iter: int) -> tuple[float, float]:
     results: list[Any] = []
-    return seconds(lambda: results.append(call(scene.mixture, n_iter))), gain(scene, results[0])
+    spent = seconds(lambda: results.append(jax.device_get(call(scene.mixture, n_iter))))
+    return spent, gain(scene, results[0])
 
 
 def frontier(runs: Sequence[Run]) -> list[Run]:

@@ -2,14 +2,11 @@
 
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxbss.dsp.smoothing import averaged
-from jaxbss.linalg.numerics import matmul, share, tiny, unit
-from jaxbss.linalg.programs import program
+from jaxbss.linalg.numerics import share, tiny, unit
 from jaxbss.talkers.diarization import signatures
 from jaxbss.talkers.diarization.record import Record
 from jaxbss.talkers.mixture import CLASSES, FRAMES, Mixture, PerFrame, Points, improved, started
@@ -87,27 +84,22 @@ def places_in(points: Points, record: Record) -> Places:
     return places
 
 
-@program()
 def _proposals(points: Points) -> PerFrame:
     """Short segments, each as like as can be to the speech that those before it do not resemble."""
-    weight, products = points.weight[PROPOSAL_BINS], points.by_frame[PROPOSAL_BINS]
-    weighted = weight[..., None] * products
-    sums = weighted.reshape(len(weight), -1, SEGMENT, products.shape[-1]).sum(2)
-    counts = weight.reshape(len(weight), -1, SEGMENT, 1).sum(2)
-    size = points.products.shape[1]
-    sums -= counts * jnp.eye(size).reshape(1, 1, -1) / size
-    patterns = unit((sums / jnp.sqrt(counts + 0.5)).swapaxes(0, 1).reshape(sums.shape[1], -1))
-    is_self = jnp.eye(len(patterns), dtype=bool)
-    alike = jnp.where(is_self, 0, matmul(patterns, patterns.T).clip(0))
-    alike = jnp.where(is_self, alike.max(1, keepdims=True), alike)
+    weight, products = (np.asarray(one)[PROPOSAL_BINS] for one in (points.weight, points.by_frame))
+    weight, size = weight.reshape(len(weight), -1, 1, SEGMENT), points.products.shape[1]
+    sums = (weight @ products.reshape(len(weight), -1, SEGMENT, size**2))[:, :, 0]
+    counts = weight.sum(3)
+    sums -= counts * np.eye(size, dtype=sums.dtype).ravel() / size
+    patterns = unit((sums / np.sqrt(counts + 0.5)).swapaxes(0, 1).reshape(sums.shape[1], -1))
+    alike = (patterns @ patterns.T).clip(0)
+    np.fill_diagonal(alike, 0)
+    np.fill_diagonal(alike, alike.max(1))
     speech = counts.mean((0, 2))
-    speech = jnp.minimum(1, speech / (0.5 * jnp.quantile(speech, 0.9) + tiny(speech)))
-
-    def choose(covered: Array, _: None) -> tuple[Array, Array]:
-        gains = ((alike - covered[None]).clip(0) ** 2 * speech[None]).sum(1) * speech
-        chosen = alike[jax.lax.argmax(gains, 0, jnp.int32)]
-        return jnp.maximum(covered, chosen), chosen
-
-    covered, chosen = jax.lax.scan(choose, jnp.zeros_like(speech), length=CLASSES)
-    odds = ((chosen + 1e-3) / (covered[None] + 1e-3)) ** 6
-    return (share(odds) * (covered / (covered.max() + tiny(covered)))[None]).repeat(SEGMENT, 1)
+    speech = np.minimum(1, speech / (0.5 * np.quantile(speech, 0.9) + tiny(speech)))
+    covered, chosen = np.zeros_like(speech), np.empty((CLASSES, len(speech)), speech.dtype)
+    for row in chosen:
+        row[:] = alike[((alike - covered).clip(0) ** 2 @ speech * speech).argmax()]
+        covered = np.maximum(covered, row)
+    odds = ((chosen + 1e-3) / (covered + 1e-3)) ** 6
+    return (share(odds) * covered / (covered.max() + tiny(covered))).repeat(SEGMENT, 1)
