@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxbss.dsp.delays import at_lags
-from jaxbss.dsp.transform import analyse, synthesise
+from jaxbss.dsp.transform import analyse
 from jaxbss.linalg import covariance
-from jaxbss.linalg.arrays import namespace, with_rows
+from jaxbss.linalg.arrays import namespace
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Vectors
 from jaxbss.linalg.numerics import abs2, peak
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.spatial import beamformers
 from jaxbss.spatial.beamformers import Filters, Weights
+from jaxbss.talkers.packing import Packing
 from jaxbss.talkers.presence import MOST_CHANNELS, Samples, at_frames, frame_at, some_channels
 from jaxbss.talkers.turns import Stretch, Turns, stretches
 
@@ -58,7 +59,7 @@ def beamformed(
     per_second, n_bins = sample_rate / frame[1], len(X)
     turns = at_frames(turns, X.shape[-1], SAMPLE_RATE / per_second)
     plan = list(stretches(turns, per_second, settings.stride))
-    mics = np.searchsorted(used, mics)
+    mics, packing = np.searchsorted(used, mics), Packing.of(plan, len(mics))
 
     def fit(settings: WienerFilter, bins: Int[Any, " bins"]) -> Any:
         """The guesses' powers are blurred, so it reads one more bin to each side."""
@@ -70,7 +71,7 @@ def beamformed(
             smooth(abs2(Z).swapaxes(0, 1)).swapaxes(0, 1)[1:-1]
             for Z in (guess, heard[:, mics[:, 0]] - guess)
         )
-        return _fit_bins(heard[1:-1], own, rest, plan, mics, settings)
+        return packing.packed(_fit_bins(heard[1:-1], own, rest, plan, mics, settings))
 
     bins = namespace(X, Y).arange(n_bins, dtype=np.int32)
     cut = round(REVERBERANT * frame[0] / sample_rate) if settings.lags[NEAR_LAGS:] else n_bins
@@ -79,7 +80,7 @@ def beamformed(
     size = -(-X.shape[-1] * len(used) // MOST_CHANNELS)
     parts = [in_blocks(partial(fit, one), size, own) for one, own in bands if len(own)]
     Y = parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts)
-    return synthesise(Y.transpose(1, 2, 0, 3), *frame, x.shape[1]) * level
+    return packing.tracks(Y, frame[1], x.shape[1]) * level
 
 
 def _fit_bins(
@@ -89,12 +90,13 @@ def _fit_bins(
     plan: Sequence[Stretch],
     mics: Int[np.ndarray, "talkers microphones"],
     settings: WienerFilter,
-) -> Complex[Any, "bins talkers microphones frames"]:
+) -> list[Complex[Any, "bins _talkers microphones _frames"]]:
+    """For each stretch, the talkers who have the floor in it."""
     present, factor, _ = covariance.decorrelated(X, X.shape[-1])
     xp, every_lag, parts = namespace(X, own), at_lags(present, settings.lags), []
     for frames, talkers, context in plan:
         length = frames.stop - frames.start
-        part = xp.zeros((len(X), *mics.shape, length), X.dtype)
+        part = xp.zeros((len(X), 0, mics.shape[1], length), X.dtype)
         if len(talkers):
             z = every_lag[:, :, :NEAR_LAGS] if len(talkers) < 2 <= len(mics) else every_lag
             z = _within(context, z)
@@ -105,10 +107,9 @@ def _fit_bins(
                 filters = _wiener(z, heard, wanted, others, settings.distortion_weight)
             else:
                 filters = _mvdr(z, factor[:, mics[talkers]], wanted, others)
-            found = covariance.filtered(filters, z[..., :length])
-            part = with_rows(part, (slice(None), talkers), found)
+            part = covariance.filtered(filters, z[..., :length])
         parts.append(part)
-    return xp.concatenate(parts, -1)
+    return parts
 
 
 def _within(spans: Sequence[slice], values: Any) -> Any:
