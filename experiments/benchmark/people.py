@@ -46,7 +46,7 @@ def talkers() -> Iterator[Row]:
         for command in ("talkers", "separate"):
             words = ("-m", "jaxbss", command, path, "-o", Path(folder, command))
             spent = cost(sys.executable, *words, JAX_COMPILATION_CACHE_DIR=f"{folder}/{command}s")
-            yield {"job": f"the first `{command}` ever, on those 10 s", "seconds": spent.seconds}
+            yield {"job": f"the first run of {command}, on those 10 s", "seconds": spent.seconds}
 
 
 def side_by_side() -> Iterator[Row]:
