@@ -131,7 +131,7 @@ def _part_of_the_time(rng: Generator) -> np.ndarray:
 
 
 def _speaking(x: np.ndarray) -> np.ndarray:
-    return np.float32(np.append(x.reshape(LENGTH // HOP, HOP).var(1), 0) > clips.SPEAKING)
+    return np.float32(np.pad(x.reshape(LENGTH // HOP, HOP).var(1), (0, 1)) > clips.SPEAKING)
 
 
 def _spectrogram(x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import einsum, tiny
+from jaxbss.linalg.numerics import einsum, once, tiny
 
 PROJECTION_STEPS = 30
 
@@ -46,6 +46,7 @@ def _fit(gram: Array, cross: Array, start: Array) -> Float[Array, "bases frames"
 
 def _into_simplex(h: Float[Array, "bases frames"]) -> Float[Array, "bases frames"]:
     """The nearest point with h ≥ 0 and Σh ≤ 1."""
+    h = once(h)  # computed twice, an entry could round to less than itself
     above = (h[:, None] >= h[None]).astype(h.dtype)
     shifts = ((above * h[:, None]).sum(0) - 1) / above.sum(0)
     return jnp.maximum(h - jnp.maximum(shifts.max(0, keepdims=True), 0), 0)

@@ -116,7 +116,7 @@ def extract_blocks(
         unclaimed[start:stop] = left[kept_frames]
         kept = sample(stop) - sample(start)
         signals = fade.join(signals, kept)
-        rows = np.append(given_at, reference)
+        rows = np.array([*given_at, reference])
         moments = unheard_moments(x[:, :kept], signals, rows, recording.power, rate)
         unheard += [(recording.channels[k], sample(start) / rate + time) for k, time in moments]
         append(signals)

@@ -145,4 +145,4 @@ def test_all_the_programs_of_a_window_fit_in_memory_together(command, record, x,
         ProgramStore, "_read", lambda self, name: read.append(name) or real(self, name)
     )
     assert command("talkers", record("long.wav", np.tile(x, 2))).status == 0
-    assert len(read) == len(set(read)) > 6
+    assert len(read) == len(set(read)) == 5

@@ -131,7 +131,7 @@ def test_a_shared_opening_is_not_one_event_and_a_jump_is_told():
         (lambda x: [x[0], x[1] + 0j], RATE, "device 1: expected real"),
         (lambda x: [x[0], x[1, :9000]], RATE, "device 1 is too short"),
         (lambda x: [x[0], 0 * x[1]], RATE, "device 1 is silent"),
-        (lambda x: [x[0], np.append(x[1], np.nan)], RATE, "device 1: sample 128000 .* nan"),
+        (lambda x: [x[0], np.r_[x[1], np.nan]], RATE, "device 1: sample 128000 .* nan"),
         (lambda x: [x[0], np.tile(x, (16, 1))], RATE, "33 channels"),
         (list, [RATE] * 3, "3 sample rates for 2 devices"),
         (list, 16, "sample rate must be"),

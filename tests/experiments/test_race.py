@@ -41,7 +41,7 @@ def test_the_table_names_the_quickest_setting_for_each_level(monkeypatch, tmp_pa
     monkeypatch.setattr(race, "entries", lambda: [()])
     monkeypatch.setattr(race, "runs_of", lambda _: runs)
     rows = {row["to"]: row["setting"] for row in race.firsts(tmp_path, tmp_path / "race.png")}
-    assert rows == {"4 dB": "rough", "6 dB": "rough", "8 dB": "fine", "its best": "fine"}
+    assert rows == {f"{n} dB": "rough" for n in (2, 4, 6)} | {"8 dB": "fine", "its best": "fine"}
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
 
 
