@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 import jaxbss
+from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis.acoustics import Room, device
@@ -22,6 +23,7 @@ from jaxbss.linalg.numerics import abs2, share, unit
 
 SECONDS, MOST_PIECES = (1, 2, 5), 4
 FRAME = 1024, 256
+GROUPS = 12  # a rate moves in steps, which leaving out one talker at a time would magnify
 
 
 def heard(
@@ -69,6 +71,14 @@ def equal_error_rate(vectors: np.ndarray, talkers: np.ndarray) -> float:
     return float((missed + false)[abs(missed - false).argmin()] / 2)
 
 
+def with_interval(vectors: np.ndarray, talkers: np.ndarray) -> Interval:
+    """By a jackknife over groups of talkers, since pairs that share one are not independent."""
+    whole, groups = equal_error_rate(vectors, talkers), talkers % GROUPS
+    rests = (groups != group for group in np.unique(groups))
+    rates = np.array([equal_error_rate(vectors[rest], talkers[rest]) for rest in rests])
+    return Interval.of(whole + (len(rates) - 1) * (rates.mean() - rates))
+
+
 @cache
 def resemblyzer() -> Any:
     from resemblyzer import VoiceEncoder
@@ -98,7 +108,7 @@ def main() -> None:
         )
         for kind in sounds[0]:
             vectors = (np.array([embed(one[kind]) for one in sounds]) for embed in models.values())
-            rates = (f"{equal_error_rate(one, np.array(owners)):.1%}" for one in vectors)
+            rates = (with_interval(one, np.array(owners)).plus_minus(".1%") for one in vectors)
             rows.append((kind, seconds, len(owners), *rates))
             print(*rows[-1], file=sys.stderr, flush=True)
     print(table(["sound", "seconds", "pieces", *models], sorted(rows)))

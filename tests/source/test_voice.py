@@ -4,7 +4,7 @@ import pytest
 from scipy.signal import resample_poly
 
 import jaxbss
-from experiments.voice.errors import equal_error_rate
+from experiments.voice.errors import equal_error_rate, with_interval
 from jaxbss import embed_voice
 from jaxbss.source.voice import embedding, layers
 from tests.algorithm.test_gradients import assert_lowers
@@ -75,6 +75,13 @@ def test_it_traces_with_finite_gradients_even_of_silence():
 def test_refusals(clip, rate, message):
     with pytest.raises(ValueError, match=message):
         embed_voice(clip, rate)
+
+
+def test_the_rates_interval_is_as_wide_as_its_spread_over_new_talkers():
+    rng, talkers = np.random.default_rng(0), np.arange(36).repeat(4)
+    draws = (rng.normal(size=(36, 8))[talkers] + rng.normal(size=(144, 8)) for _ in range(40))
+    means, _, highs, _ = np.transpose([with_interval(vectors, talkers) for vectors in draws])
+    assert np.mean(highs - means) == pytest.approx(2.2 * means.std(), rel=0.35)
 
 
 def test_the_equal_error_rate_of_known_cases():
