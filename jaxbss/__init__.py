@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from jaxbss.talkers.finding import find_talkers as find_talkers
     from jaxbss.talkers.transcription import transcribe as transcribe
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 moved.keep_old_paths()
 

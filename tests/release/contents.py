@@ -1,4 +1,4 @@
-"""What the jaxbss on the path offers, as plain data. It describes old releases and today's code."""
+"""What the manual of the jaxbss on the path shows, as plain data. It describes a release too."""
 
 import dataclasses
 import doctest
@@ -12,9 +12,6 @@ import typer
 
 import jaxbss
 from jaxbss.cli.app import app
-from jaxbss.files.demo import DemoRecording
-from jaxbss.planning import Frame, Plan
-from jaxbss.talkers.timing import Segment
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -22,8 +19,6 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-# Records that are returned, but have no public name.
-RETURNED = {"Plan": Plan, "Frame": Frame, "DemoRecording": DemoRecording, "Segment": Segment}
 RECIPES = "auxiva ilrma t_ilrma ggd_ilrma m_ilrma mnmf m_mnmf fastmnmf m_fastmnmf demixing"
 
 
@@ -35,20 +30,45 @@ def parameters(function):
     ]
 
 
+def attributes(kind):
+    """Those that a class's docstring lists."""
+    listed = inspect.getdoc(kind).partition("Attributes:\n")[2].partition("\n\n")[0]
+    return re.findall(r"^    (\w+):", listed, re.M)
+
+
 def signatures():
-    """Every public function and method, and the fields of every record that they return."""
+    """Every public function; and of a class, what its documentation shows."""
     found = {}
-    for name, thing in (PUBLIC | RETURNED).items():
+    for name, thing in PUBLIC.items():
+        if not inspect.isclass(thing):
+            found[name] = parameters(thing)
+            continue
         is_record = dataclasses.is_dataclass(thing) or hasattr(thing, "_fields")
-        found[name] = parameters(thing) if is_record or not inspect.isclass(thing) else []
-        for member, value in inspect.getmembers(thing) if inspect.isclass(thing) else ():
-            if member.startswith("_") or hasattr(tuple, member) or hasattr(Warning, member):
-                continue
-            if callable(value):
-                found[f"{name}.{member}"] = parameters(value)
-            elif isinstance(value, property):
+        fields = parameters(thing) if is_record else []
+        names = [field for field, *_ in fields]
+        found[name] = fields if set(names) <= set(attributes(thing)) else []
+        for member in attributes(thing):
+            if member in names or hasattr(thing, member):
                 found[f"{name}.{member}"] = []
+        for member, value in vars(thing).items():
+            if not member.startswith("_") and callable(value) and value.__doc__:
+                found[f"{name}.{member}"] = parameters(value)
     return found
+
+
+def unnamed_records():
+    """Results whose classes have no public name."""
+    x = np.ones((2, 4096), np.float32)
+    plan = jax.eval_shape(lambda x: jaxbss.separate_with_details(x, 8000, method="auxiva"), x).plan
+    found = jaxbss.Talkers(x[:1], x[0], jaxbss.talkers.timeline(np.ones((1, 15))), [0], ())
+    speech = found._replace(signals=jaxbss.demo_recording().dry[:1, 16_000:24_000])
+    return {
+        "plan": plan,
+        "frame": plan.frames[0],
+        "demo": jaxbss.demo_recording(),
+        "segment": found.segments[0],
+        "line": jaxbss.transcribe(speech, 16_000, model=lambda clip: "word")[0],
+    }
 
 
 def tuple_lengths():
@@ -69,7 +89,7 @@ def tuple_lengths():
         results = {"jaxbss.load": jaxbss.load(f"{folder}/state.npz")}
     results["jaxbss.talkers.screen"] = jaxbss.talkers.screen(x)
     results |= {name: jax.eval_shape(call, state) for name, call in traced.items()}
-    results |= {name: c._fields for name, c in (PUBLIC | RETURNED).items() if hasattr(c, "_fields")}
+    results |= {n: c._fields for n, c in PUBLIC.items() if hasattr(c, "_fields") and attributes(c)}
     return {name: len(result) for name, result in results.items()}
 
 
@@ -87,7 +107,14 @@ def saved_recipes():
         "m_ilrma_partitioned": jaxbss.m_ilrma(partitioned=True, **given),
         "ilrma_taps": jaxbss.ilrma(n_taps=1, update="iss", **given),
         "mnmf_three": jaxbss.mnmf(n_sources=3, **given),
+        "cacgmm": jaxbss.cacgmm(),
     }
+
+
+def patterned(shapes):
+    """Weights that compress well, so that a stored sample is small."""
+    pattern = np.random.default_rng(0).normal(0, 0.06, 97)
+    return {name: np.resize(pattern, shape).astype(np.float16) for name, shape in shapes.items()}
 
 
 def flags():

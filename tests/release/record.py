@@ -1,10 +1,12 @@
 """Store what a release offers and writes, in a folder named after its version. Run it once:
 
 cd RELEASE && PYTHONPATH=. python PATH/TO/tests/release/record.py
+
+It needs the transcribe extra. Then delete the older release's descriptions, which are the JSON
+files at the top of its folder: only the newest manual is promised, but all stored files are.
 """
 
 import json
-import pickle
 import shlex
 import shutil
 import subprocess
@@ -18,9 +20,12 @@ import numpy as np
 import soundfile
 
 import jaxbss
+from jaxbss.source.network.weights import save_weights
+from jaxbss.source.voice import embedding, layers
 
 HERE = Path(__file__).parent
 STORED = HERE / jaxbss.__version__
+WORDS = "--transcribe --model openai/whisper-tiny"
 
 
 def write_json(name, content):
@@ -31,43 +36,21 @@ def write_json(name, content):
 def record_states():
     """A file of `jaxbss.save` for each recipe, and the images that one more step gives."""
     (STORED / "saved").mkdir()
-    X, runs, expected = np.load(HERE / "stored_states/expected.npz")["X"], {}, {}
+    X, expected = np.load(HERE / "stored_states/expected.npz")["X"], {}
     for name, algo in contents.saved_recipes().items():
         state = algo.step(algo.step(algo.init(X, jax.random.key(0)), X), X)
         jaxbss.save(STORED / f"saved/{name}.npz", algo, state)
-        runs[name], expected[name] = (algo, state), algo.images(algo.step(state, X), X)[:, 0]
+        expected[name] = algo.images(algo.step(state, X), X)[:, 0]
     np.savez(STORED / "expected.npz", **expected)
-    return runs
 
 
-def record_pickles(x, talk):
-    options = {"method": "auxiva", "n_iter": 2, "n_fft": 64}
-    variants = [
-        ("auxiva", {"model": "gauss", "update": "iss", "n_sources": 1}),
-        ("ggd_ilrma", {"beta": 4.0}),
-        ("m_ilrma", {"gamma": 0.1, "update": "ip2", "start": "separated", "nmf_start": "snpa"}),
-        ("m_fastmnmf", {"n_basis": 3, "n_sources": 3}),
-        ("m_ilrma", {}),
-        ("m_ilrma", {"gamma": 0.02}),
-        ("m_ilrma", {"anneal": 0.0}),
-        ("m_ilrma", {"partitioned": True}),
-    ]
-    left, right = jaxbss.demo_recording().mixture
-    joined = jaxbss.synchronize([left, right[8000:]], 16_000)
-    found = jaxbss.find_talkers(talk, 8000)
-    things = {
-        "runs": record_states(),
-        "recipes": [(name, given, getattr(jaxbss, name)(**given)) for name, given in variants],
-        # A jitted function cannot be pickled.
-        "public": {name: f for name, f in contents.PUBLIC.items() if not hasattr(f, "lower")},
-        "separation": jax.device_get(jaxbss.separate_with_details(x[:, :500], 8000, **options)),
-        "talkers": found._replace(signals=found.signals[:, :9], background=found.background[:9]),
-        "roster": jaxbss.talkers.count(jaxbss.demo_recording().mixture[:, :48_000]),
-        "synchronized": joined._replace(signals=joined.signals[:, :9]),
-        "online": jaxbss.online(2, 8000),
-        "classes": [type(jaxbss.demo_recording())],
-    }
-    (STORED / "objects.pickle").write_bytes(pickle.dumps(things))
+def record_voice_model():
+    """A file of its weights, and the vector that they give."""
+    path = STORED / "voice.npz"
+    save_weights(path, contents.patterned(layers.shapes()), {}, embedding.FORMAT)
+    np.savez_compressed(path, **dict(np.load(path)))
+    clip, weights = jaxbss.demo_recording().dry[0], embedding.load_voice_weights(path)
+    np.save(STORED / "voice.expected.npy", jaxbss.embed_voice(clip, 16_000, weights))
 
 
 def record_commands(x, talk):
@@ -81,11 +64,14 @@ def record_commands(x, talk):
     scratch.mkdir()
     soundfile.write(scratch / "take.wav", x.T, 8000)
     soundfile.write(scratch / "two people.flac", talk.T, 8000)
+    soundfile.write(scratch / "named.flac", talk.T, 8000)
+    soundfile.write(scratch / "anna.flac", jaxbss.demo_recording().dry[0, 64_000::2], 8000)
     for number, image in enumerate(jaxbss.demo_recording().images[:, 0, 16_000:20_000:2], 1):
         soundfile.write(scratch / f"talker_{number}.wav", image, 8000)
     for line, name in [
         ("separate take.wav --method auxiva --iterations 5 --n-fft 128", None),
         ("talkers 'two people.flac' --format flac", None),
+        (f"talkers named.flac --format flac --voice anna=anna.flac {WORDS}", None),
         (
             "evaluate --reference talker_1.wav talker_2.wav --mixture take.wav --json "
             "--estimate separated/take/source_1.wav separated/take/source_2.wav",
@@ -111,5 +97,6 @@ if __name__ == "__main__":
     write_json("docstrings.json", contents.docstring_examples())
     clip = jaxbss.demo_recording().mixture[:, 16_000:20_000:2]
     talk = jaxbss.demo_recording().mixture[:, :48_000:2]
-    record_pickles(clip, talk)
+    record_states()
+    record_voice_model()
     record_commands(clip, talk)

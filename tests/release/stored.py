@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 
 HERE = Path(__file__).parent
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+NEWEST = RELEASES[-1]  # whose manual is promised
 
 
 def stored(release, name):

@@ -1,4 +1,4 @@
-"""The releases' examples still run. Those that today's docs hold too are run from there."""
+"""The newest release's examples still run. Those that today's docs hold too are run from there."""
 
 import dataclasses
 import doctest
@@ -12,20 +12,16 @@ import soundfile
 
 import jaxbss
 from tests.release import contents
-from tests.release.stored import RELEASES, stored
+from tests.release.stored import NEWEST, stored
 
 pytestmark = pytest.mark.examples
 
 
 def left_behind(file, documented):
-    """Each old example once, up to its last step that is not among `documented(name)`."""
-    seen = []
-    for release in RELEASES:
-        for name, steps in stored(release, file).items():
-            gone = [n for n, step in enumerate(steps, 1) if step not in documented(name)]
-            if gone and steps[: gone[-1]] not in seen:
-                seen.append(steps[: gone[-1]])
-                yield pytest.param(name, seen[-1], id=f"{release}-{name}")
+    """Each old example, up to its last step that is not among `documented(name)`."""
+    for name, steps in stored(NEWEST, file).items():
+        if gone := [n for n, step in enumerate(steps, 1) if step not in documented(name)]:
+            yield pytest.param(name, steps[: gone[-1]], id=name)
 
 
 # A block may have moved to another page.
@@ -47,7 +43,8 @@ def test_page(name, blocks, tmp_path, monkeypatch):
 
 @pytest.mark.xdist_group("released docstrings")
 @pytest.mark.parametrize(("name", "steps"), list(DOCSTRINGS))
-def test_docstring(name, steps):
+def test_docstring(name, steps, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {module.__name__: module for module in (jax, jaxbss, dataclasses, warnings)}
     examples = [doctest.Example(*step) for step in steps]
     test = doctest.DocTest(examples, names | {"np": np, "__name__": __name__}, name, None, 0, None)

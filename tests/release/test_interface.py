@@ -1,15 +1,11 @@
-"""A program written against a release still binds: names may be added, and none changed."""
+"""A program that follows the newest release's manual still binds: names may only be added."""
 
 import pytest
 
 from tests.release import contents
-from tests.release.stored import RELEASES, stored
+from tests.release.stored import NEWEST, stored
 
-NAMES = [(release, name) for release in RELEASES for name in stored(release, "signatures.json")]
-
-# A default that was printed as a number, but did not act as that number given by hand. The stored
-# recipes and states hold both behaviours to what they were.
-RESPELLED = {"jaxbss.m_ilrma": ["gamma", "KEYWORD_ONLY", "0.02"]}
+SIGNATURES = stored(NEWEST, "signatures.json")
 
 
 @pytest.fixture(scope="module")
@@ -26,16 +22,23 @@ def breaks(old, new):
     return [p for p in old if p not in new] + moved + required
 
 
-@pytest.mark.parametrize(("release", "name"), NAMES)
-def test_a_name_keeps_its_parameters_and_defaults(release, name, today):
-    old = stored(release, "signatures.json")[name]
-    old = [[*p[:2], "None"] if p == RESPELLED.get(name) else p for p in old]
-    assert not breaks(old, today[name])
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_name_keeps_its_parameters_and_defaults(name, today):
+    assert not breaks(SIGNATURES[name], today[name])
 
 
 def test_results_unpack_into_as_many_values_as_they_did():
-    old, new = stored("0.2.0", "tuples.json"), contents.tuple_lengths()
+    old, new = stored(NEWEST, "tuples.json"), contents.tuple_lengths()
     assert {name: new.get(name) for name in old} == old
+
+
+def test_results_without_a_public_class_keep_the_fields_that_the_manual_shows():
+    found = contents.unnamed_records()
+    assert {"method", "n_sources", "n_iter", "frames"} <= set(dir(found["plan"]))
+    assert {"mixture", "images", "dry", "sample_rate"} <= set(dir(found["demo"]))
+    assert found["frame"]._fields == ("n_fft", "hop_length")
+    assert found["segment"]._fields == ("talker", "start", "end")
+    assert found["line"]._fields == ("talker", "start", "end", "text")
 
 
 def test_every_kind_of_break_is_seen():
@@ -49,9 +52,8 @@ def test_every_kind_of_break_is_seen():
     assert of(lambda x, y, *, m, n=1: 0)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_commands_keep_their_flags_and_defaults(release):
-    old, new = stored(release, "flags.json"), contents.flags()
+def test_the_commands_keep_their_flags_and_defaults():
+    old, new = stored(NEWEST, "flags.json"), contents.flags()
     assert {flag: new.get(flag) for flag in old} == old
     commands = {flag.split()[0] for flag in old}
     added = {flag for flag in new.keys() - old.keys() if flag.split()[0] in commands}

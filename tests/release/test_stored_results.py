@@ -1,9 +1,11 @@
 """What the releases' commands wrote is still recognised, read and reproduced."""
 
 import csv
+import html
 import json
 import os
 import shutil
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -49,6 +51,21 @@ def test_a_result_of_talkers_is_kept_whole(release, recordings, capsys):
     assert run([*talkers, "--dry"]) == 2
     assert "made with other options (dry)" in capsys.readouterr().err
     assert files_in(recordings) == files_in(HERE / release / "recordings")
+
+
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_names_and_a_transcript_are_recognised_and_go_into_a_report(release, recordings, capsys):
+    talkers = ["talkers", "named.flac", "--format", "flac", "--voice", "anna=anna.flac"]
+    assert run(talkers) == 0
+    assert "skipped, already separated" in capsys.readouterr().out
+    before = files_in(recordings / "separated/named")
+    assert run([*talkers, "--report"]) == 0
+    after = files_in(recordings / "separated/named")
+    page = html.unescape(after.pop(Path("report.html")).decode())
+    assert {name for name in after if after[name] != before[name]} == {Path("jaxbss.json")}
+    lines = stored(release, "recordings/separated/named/transcript.json")
+    assert {line["speaker"] for line in lines} == {"anna", "talker_2"}
+    assert all(line["words"] in page for line in lines)
 
 
 def test_a_result_in_format_2_is_recognised(recordings, capsys):

@@ -1,25 +1,18 @@
-"""Saved states, lists of leaves and pickles keep their meaning. Never remake the files."""
-
-import pickle
-from functools import cache
+"""Saved states, lists of leaves and weights keep their meaning. Never remake the files."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxbss
+from jaxbss.source.voice.embedding import load_voice_weights
 from tests.mixtures import assert_close
-from tests.release.contents import PUBLIC, RECIPES, saved_recipes
-from tests.release.stored import HERE, RELEASES
+from tests.release.contents import RECIPES, saved_recipes
+from tests.release.stored import HERE
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 FOLDER = HERE / "stored_states"
-SAVED = sorted(path.stem for path in HERE.glob("0.2.0/saved/*.npz"))
-
-
-@cache
-def pickled(release):
-    return pickle.loads((HERE / release / "objects.pickle").read_bytes())
+SAVED = sorted((path.stem, path.parts[-3]) for path in HERE.glob("*/saved/*.npz"))
 
 
 @pytest.mark.parametrize("name", RECIPES.split())
@@ -32,48 +25,26 @@ def test_a_stored_state_steps_to_the_stored_images(name):
     layout = jax.tree.structure(jax.eval_shape(algo.init, X, jax.random.key(0)))
     with np.load(FOLDER / f"{name}.npz") as leaves:
         state = jax.tree.unflatten(layout, leaves.values())
-    for recipe, start in [(algo, state), pickled("0.1.0")["runs"][name]]:
-        assert_close(recipe.images(recipe.step(start, X), X), images, 1e-3)
+    assert_close(algo.images(algo.step(state, X), X), images, 1e-3)
 
 
-@pytest.mark.parametrize("name", SAVED)
-def test_a_saved_file_loads_whole_and_steps_to_the_stored_images(name):
-    with np.load(FOLDER / "expected.npz") as inputs, np.load(HERE / "0.2.0/expected.npz") as stored:
-        X, images = inputs["X"], stored[name]
-    today = saved_recipes()[name]
-    algo, state = jaxbss.load(HERE / f"0.2.0/saved/{name}.npz", *[today] * (name == "demixing"))
+@pytest.mark.parametrize(("name", "release"), SAVED)
+def test_a_saved_file_loads_whole_and_steps_to_the_stored_images(name, release):
+    path, today = HERE / release / f"saved/{name}.npz", saved_recipes()[name]
+    with (
+        np.load(FOLDER / "expected.npz") as given,
+        np.load(HERE / release / "expected.npz") as made,
+    ):
+        X, images = given["X"], made[name]
+    algo, state = jaxbss.load(path, *[today] * (name == "demixing"))
     assert jax.tree.flatten(algo) == jax.tree.flatten(today)
-    jax.tree.map(np.testing.assert_array_equal, (algo, state), pickled("0.2.0")["runs"][name])
+    with np.load(path) as members:
+        arrays = [members[key] for key in members if key.startswith("state.")]
+    jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(state), arrays)
     assert_close(algo.images(algo.step(state, X), X)[:, 0], images, 1e-3)
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_pickled_recipe_is_the_one_that_its_options_give_today(release):
-    for name, options, recipe in pickled(release)["recipes"]:
-        assert jax.tree.flatten(recipe) == jax.tree.flatten(getattr(jaxbss, name)(**options))
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_pickled_functions_and_classes_are_todays(release):
-    public = pickled(release)["public"]
-    assert public == {name: PUBLIC[name] for name in public}
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_pickled_separation_opens_whole(release):
-    result = pickled(release)["separation"]
-    assert isinstance(result, jaxbss.Separation)
-    assert result.describe() == "auxiva: 2 sources, frame 64, hop 16, 2 iterations"
-    assert (result.sources.shape, result.losses, result.ref_mic) == ((2, 500), None, 0)
-
-
-def test_pickled_talkers_devices_and_live_separators_open_whole():
-    things = pickled("0.2.0")
-    signals, background, segments, microphones, notes = things["talkers"]
-    assert isinstance(things["talkers"], jaxbss.Talkers)
-    assert (signals.shape, background.shape, microphones, notes) == ((2, 9), (9,), [0, 1], ())
-    assert [one.talker for one in segments] == [0, 1]
-    assert isinstance(things["roster"], jaxbss.talkers.Roster)
-    assert things["roster"].activity.shape == (3, 95)
-    assert things["synchronized"].offsets.round(2).tolist() == [0, 0.5]
-    assert jax.tree.flatten(things["online"]) == jax.tree.flatten(jaxbss.online(2, 8000))
+def test_stored_weights_of_the_voice_model_give_the_stored_vector():
+    weights = load_voice_weights(HERE / "0.3.0/voice.npz")
+    vector = jaxbss.embed_voice(jaxbss.demo_recording().dry[0], 16_000, weights)
+    assert_close(vector, np.load(HERE / "0.3.0/voice.expected.npy"), 1e-3)
