@@ -7,6 +7,7 @@ import soxr
 from scipy.signal import fftconvolve, lfilter
 
 import jaxbss
+from jaxbss.dsp.faults.liveliness import is_lively
 from jaxbss.dsp.faults.scan import scan_channels
 from jaxbss.planning.channels import ChannelReport
 from jaxbss.planning.readers import InMemory
@@ -76,6 +77,28 @@ def test_a_caller_who_speaks_once_at_the_end_is_kept():
     quiet[-2 * RATE :] += DEMO.dry[1, RATE : 3 * RATE]
     talker = np.pad(np.tile(DEMO.dry[0], 6), (0, 2 * N))
     assert screen(talker, quiet) == FAULTLESS
+
+
+@pytest.mark.parametrize("floor", [0 * WHITE, WHITE, NOISES["rumble"] / NOISES["rumble"].std()])
+@pytest.mark.parametrize("sound", ["word", "longer word", "beep", "engine"])
+def test_a_line_that_holds_one_brief_sound_is_kept(sound, floor):
+    brief = {
+        "word": DEMO.dry[1, RATE:][: RATE // 4],
+        "longer word": DEMO.dry[1, 2 * RATE :][: 7 * RATE // 10],
+        "beep": np.sin(2 * np.pi * 880 * TIME[: RATE // 4]),
+        "engine": 110 * TIME[: 3 * RATE] % 1 - 0.5,
+    }[sound]
+    line = 0.01 * floor
+    line[3 * RATE :][: len(brief)] += 0.01 * 10 ** (15 / 20) * brief / brief.std()
+    assert screen(DEMO.dry[0], line) == FAULTLESS
+
+
+@pytest.mark.parametrize("noise", ["hiss", "crackle", "bursts"])
+def test_minutes_of_static_hold_no_sound_by_chance(noise):
+    rng, length = np.random.default_rng(2), 40 * N
+    gate = {"crackle": rng.random(length) < 1e-3, "bursts": (rng.random(1600) < 0.3).repeat(3200)}
+    x = rng.normal(size=length) * gate.get(noise, 1)
+    assert not is_lively(InMemory(x[None], RATE))
 
 
 def test_noise_is_kept_if_it_is_shared_or_all_there_is():

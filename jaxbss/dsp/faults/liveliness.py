@@ -1,37 +1,57 @@
-"""Speech and music against hiss, buzz and static, from one channel alone."""
+"""Speech, music and other sounds against hiss, buzz and static, from one channel alone."""
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxbss.dsp.clocks.spectra import TINY, duration, spectra_at
 from jaxbss.planning.readers import AudioReader
 
 FRAME = 0.08  # seconds: long enough to part the harmonics of the mains
 BAND_EDGES = np.rint(np.linspace(7**0.5, 300**0.5, 20) ** 2).astype(int)  # in bins of 12.5 Hz
+HIGH_EDGES, TOP = (320, 400, 500), 8000  # in bins, and in hertz: beeps and fricatives lie there
 FRAMES_PER_READ = 100
 FRAMES_PER_SOUND = 12
 RANGE = 1e-4  # of a frame's strongest band: below it lies leakage
 LIVELY = 2.0  # squared decibels
+FRAMES_PER_EVENT = 3  # 0.16 s: the shortest vowel that makes a word
+# Factors on a band's power, which steady noise and white static do not keep up for so long.
+ABOVE_USUAL, ABOVE_OTHER_BANDS = 10.0, 5.0
+
+Powers = Float[np.ndarray, "frames bands"]
 
 
 def is_lively(channel: AudioReader) -> bool:
-    """Whether a channel ever holds a sound whose spectrum changes shape. A second of it will do."""
-    n_frames = int(2 * duration(channel) / FRAME) - 1
-    starts = range(0, n_frames - FRAMES_PER_SOUND, FRAMES_PER_READ - 2 * FRAMES_PER_SOUND)
-    frames = (np.arange(start, min(start + FRAMES_PER_READ, n_frames)) for start in starts)
-    return any(_change(spectra_at(channel, at * FRAME / 2, FRAME)[0]) > LIVELY for at in frames)
+    """Whether a channel ever holds a sound whose spectrum changes shape, or one that stands out."""
+    n_frames, step = int(2 * duration(channel) / FRAME) - 1, FRAMES_PER_READ - 2 * FRAMES_PER_SOUND
+    edges, seen = np.append(BAND_EDGES, HIGH_EDGES), []
+    for start in range(0, n_frames, step):
+        times = np.arange(start, min(start + FRAMES_PER_READ, n_frames)) * FRAME / 2
+        size = np.float64(abs(spectra_at(channel, times, FRAME, TOP)[0]))
+        power = np.add.reduceat(size**2, edges, -1)
+        if _change(power[:, : len(BAND_EDGES)] / (power.max() + TINY**2)) > LIVELY:
+            return True
+        seen.append(power[:step] / np.diff(edges, append=TOP * FRAME))
+    return n_frames >= FRAMES_PER_EVENT and _has_event(np.concatenate(seen))
 
 
-def _change(X: np.ndarray) -> float:
+def _has_event(density: Powers) -> bool:
+    """A word, a beep or a passing car adds more to some bands than to the rest. Static does not."""
+    density = density + RANGE * density.max(1, keepdims=True)
+    added = density - (usual := np.quantile(density, 0.25, 0, keepdims=True))
+    is_coloured = added > ABOVE_OTHER_BANDS * np.median(added, 1, keepdims=True)
+    is_out = is_coloured & (density > ABOVE_USUAL * usual)
+    return bool(sliding_window_view(is_out, FRAMES_PER_EVENT, 0).all(-1).any())
+
+
+def _change(power: Powers) -> float:
     """The largest departure from the usual spectrum that outlasts a frame, as noise does not."""
-    size = abs(X)
-    power = np.add.reduceat((size / (size.max() + TINY)) ** 2, BAND_EDGES, -1)
     power = power[power.max(1) > 1e-12]
     if len(power) < FRAMES_PER_SOUND + 2:
         return 0.0
     levels = _beyond_loudness(10 * np.log10(power + RANGE * power.max(1, keepdims=True)))
     lasting = (levels[2:] * levels[:-2]).mean(1)
-    windows = np.lib.stride_tricks.sliding_window_view(lasting, FRAMES_PER_SOUND)
+    windows = sliding_window_view(lasting, FRAMES_PER_SOUND)
     return float(np.median(windows, axis=1).max())
 
 
