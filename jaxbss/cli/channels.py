@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Literal
 
 from jaxbss.planning.limits import MAX_CHANNELS
 
@@ -24,10 +23,10 @@ def parse_channels(text: str | None, least: int = 2) -> tuple[int, ...] | None:
     return tuple(channels)
 
 
-def parse_ref_mic(text: str, channels: Sequence[int] | None) -> int | Literal["best"]:
+def parse_ref_mic(text: str, channels: Sequence[int] | None) -> int | str:
     """The reference as the library takes it: by its place among the chosen channels."""
-    if text.strip().lower() == "best":
-        return "best"
+    if (word := text.strip().lower()) in ("auto", "best"):
+        return word
     try:
         number = int(text)
     except ValueError:

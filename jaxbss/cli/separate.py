@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, NamedTuple
 
-from typer import Context, Exit, Option
+from typer import Exit, Option
 
 from jaxbss.cli import options as shared
 from jaxbss.cli.channels import parse_channels, parse_ref_mic
@@ -19,7 +19,6 @@ def _number(description: str) -> Any:
 
 
 def separate(
-    context: Context,
     paths: shared.Paths,
     output: shared.Output = shared.DEFAULT_OUTPUT,
     method: shared.Method = "auto",
@@ -34,7 +33,7 @@ def separate(
     bases: Annotated[
         int | None, _number("NMF bases per source. Default: the method's own.")
     ] = None,
-    ref_mic: shared.RefMic = "0",
+    ref_mic: shared.RefMic = "auto",
     seed: Annotated[int, _number("Seed of the random start.")] = 0,
     channels: shared.Channels = None,
     stack: shared.Stack = False,
@@ -53,8 +52,6 @@ def separate(
     Exit status: 0 done, 1 some files failed, 2 unusable input or usage.
     """
     method, chosen = method_name(method, "--method"), parse_channels(channels)
-    # Left alone, the reference is the first of the chosen channels.
-    left_alone = getattr(context.get_parameter_source("ref_mic"), "name", "") == "DEFAULT"
     given = {
         "method": method,
         "n_sources": sources,
@@ -62,7 +59,7 @@ def separate(
         "n_fft": n_fft,
         "hop_length": hop_length,
         "n_basis": bases,
-        "ref_mic": 0 if left_alone else parse_ref_mic(ref_mic, chosen),
+        "ref_mic": parse_ref_mic(ref_mic, chosen),
         "seed": seed,
     }
     options, settings = _with_settings(given, assignments or [])
@@ -137,7 +134,7 @@ class Separate(NamedTuple):
                 n_blocks += 1
         microphones = np.broadcast_to(first.ref_mic, n_sources).tolist()
         which = f" (first of {n_blocks} blocks)" * (n_blocks > 1)
-        if options.ref_mic == "best":
+        if options.ref_mic == "best" or (options.ref_mic == "auto" and any(microphones)):
             heard_at = Message("the sources are heard at channels ", Channels(microphones), which)
             notes.append(Note("heard-at", heard_at))
         settings = "".join(f", {name}={value}" for name, value in self.settings.items())

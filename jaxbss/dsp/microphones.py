@@ -8,6 +8,11 @@ from jaxtyping import Float, Int
 from jaxbss.linalg.arrays import argmax, namespace
 from jaxbss.linalg.numerics import peak, tiny
 
+STICKY = 2.0  # less would let a source go back and forth between two that hear it alike
+# A source's share of another channel over its share of the reference. It stays under 5 at
+# an array or a head, and passes 7 where each talker wears a microphone.
+HIDDEN = 6.0
+
 Powers = Float[Any, "sources microphones"]
 
 
@@ -24,7 +29,7 @@ def clarity(power: Powers, as_odds: bool = False) -> Powers:
 def best_microphones(
     power: Powers,
     present: Int[Any, " sources"] | None = None,
-    stickiness: float = 2.0,
+    stickiness: float = STICKY,
     as_odds: bool = False,
 ) -> Int[Any, " sources"]:
     """A source leaves its `present` microphone only for `stickiness` times its `clarity` there."""

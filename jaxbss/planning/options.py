@@ -18,7 +18,7 @@ class Options(NamedTuple):
     n_fft: int | None = None
     hop_length: int | None = None
     n_basis: int | None = None
-    ref_mic: int | Literal["best"] | None = 0
+    ref_mic: int | Literal["auto", "best"] | None = "auto"
     seed: Any = 0
 
     @classmethod
@@ -26,11 +26,6 @@ class Options(NamedTuple):
         if unknown := sorted(keywords.keys() - cls._fields):
             raise TypeError(f"no option {unknown[0]!r}: the options are {', '.join(cls._fields)}")
         return cls(**keywords)
-
-    @property
-    def at_one_mic(self) -> bool:
-        """Whether `ref_mic` is a number. If not, sources are needed at every microphone."""
-        return self.ref_mic is not None and not isinstance(self.ref_mic, str)
 
 
 def require_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:

@@ -56,7 +56,7 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             raise ValueError(Message(Keyword("n_basis"), cause))
         if not isinstance(method, str):
             raise ValueError("n_basis is for NMF methods given by name; a recipe takes its own")
-    require_reference(ref_mic, n_channels, ("best", None))
+    require_reference(ref_mic, n_channels, ("auto", "best", None))
     require_seed(seed)
 
     free = name == "auto" and n_fft is None and hop_length is None
@@ -73,7 +73,8 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
             f"the recording has {n_samples} samples, and the shortest usable length is one "
             f"frame: {shortest} samples ({shortest / sample_rate:.3g} s)"
         )
-    n_outputs = n_sources * (1 if options.at_one_mic else n_channels)
+    # Where "auto" needs every microphone, which few recordings do, it is planned again.
+    n_outputs = n_sources * (n_channels if ref_mic in (None, "best") else 1)
     settings = {"n_basis": n_basis} if isinstance(method, str) else catalogue.settings_of(method)
     if settings.get("activity") is not None:
         raise ValueError(

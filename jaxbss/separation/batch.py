@@ -99,7 +99,7 @@ def _groups(
     """Recordings that can share a program, by index, as soon as there are enough of them."""
     waiting: dict[Any, dict[int, Screened]] = defaultdict(dict)
     for index, job in enumerate(jobs):
-        kind = (job.plan, job.x.shape, job.x.dtype)
+        kind = (job.plan, job.x.shape, job.x.dtype, len(job.mics))
         waiting[kind][index] = job
         if len(waiting[kind]) == size(job):
             yield waiting.pop(kind)
@@ -117,10 +117,14 @@ def _separate_group(
     per_device = 1 << (-(-len(jobs) // len(devices)) - 1).bit_length()
     filled = jobs + [first] * (per_device * len(devices) - len(jobs))
     x, mics = np.stack([job.x for job in filled]), np.stack([job.mics for job in filled])
-    return np.asarray(_sharded(x, mics, first.seed, first.method, first.plan, sample_rate, devices))
+    mesh = Mesh(np.array(devices), ("batch",))
+    with jax.set_mesh(mesh):  # in place of any that the caller has set
+        return np.asarray(
+            _sharded(x, mics, first.seed, first.method, first.plan, sample_rate, mesh)
+        )
 
 
-@partial(jax.jit, static_argnames=("plan", "sample_rate", "devices"))
+@partial(jax.jit, static_argnames=("plan", "sample_rate", "mesh"))
 def _sharded(
     x: Array,
     mics: Array,
@@ -128,14 +132,13 @@ def _sharded(
     method: Algorithm | None,
     plan: Plan,
     sample_rate: float,
-    devices: tuple[Any, ...],
+    mesh: Mesh,
 ) -> Array:
     def on_device(x: Array, mics: Array, seed: Array, method: Algorithm | None) -> Array:
         one = partial(execute, seed=seed, method=method, plan=plan, sample_rate=sample_rate)
         return map_mixtures(one, x, mics)[0]
 
     split, whole = PartitionSpec("batch"), PartitionSpec()
-    mesh = Mesh(np.array(devices), ("batch",))
     specs = (split, split, whole, whole)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return sharded(x, mics, seed, method)

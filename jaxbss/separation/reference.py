@@ -1,40 +1,125 @@
-"""Whether the microphone that was asked for hides a source."""
+"""The channel at which each source is given."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.faults.scan import Scan
-from jaxbss.dsp.microphones import clarity
-from jaxbss.linalg.numerics import tiny
+from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan
+from jaxbss.dsp.faults.screening import lines_of
+from jaxbss.dsp.microphones import HIDDEN
+from jaxbss.linalg.arrays import argmax, namespace
+from jaxbss.linalg.numerics import peak, total
+from jaxbss.planning.channels import DEAD_CHANNEL
 from jaxbss.planning.notes import Channels, Keyword, Message, Note
+from jaxbss.planning.readers import AudioReader, Selected
+from jaxbss.separation.dropouts import Dropouts
 
 FEWEST_FRAMES = 16
 SOURCE_SHARE = 0.2  # of a channel's energy: so much is taken for a source
-# Such a source's share of that channel over its share of the reference. It stays under 5 at
-# an array or a head, and passes 7 where each talker wears a microphone.
-HIDDEN = 6
+LOUD = 0.1  # of a channel's mean power: a frame that holds more than the noise of a pause
+STEADY = 1.5  # times its mean power: no frame of hiss or hum is louder
+UNRELATED = 0.1  # a correlation: below it, even steady sounds may be in one channel alone
+
+Powers = Float[np.ndarray, "channels frames"]
 
 
-def reference_of(scan: Scan, ref_mic: Any) -> tuple[Any, tuple[Note, ...]]:
-    """`Scan.reference`, with a note if that channel hides a source."""
-    ref_mic, notes = scan.reference(ref_mic)
+class Reference(NamedTuple):
+    """A source leaves `channel` for one of which it has `stickiness` times the share."""
+
+    channel: Any  # None for every channel
+    stickiness: float = np.inf
+
+    @classmethod
+    def of(cls, ref_mic: Any, first: Any) -> "Reference":
+        """`first` is the number that was given or else 0, unless that channel is dead."""
+        if isinstance(ref_mic, str):
+            return cls(first, HIDDEN if ref_mic == "auto" else 1.0)
+        return cls(None if ref_mic is None else first)
+
+    @property
+    def is_free(self) -> bool:
+        return self.stickiness < np.inf
+
+    @property
+    def ref_mic(self) -> Any:
+        """What the method is asked for. A choice among the channels needs them all."""
+        return None if self.is_free else self.channel
+
+    def reported(self, mics: Int[Any, " sources"]) -> Any:
+        """One number, if "auto" is known to have left every source where it was."""
+        stayed = self.stickiness > 1 and namespace(mics) is np and (mics == self.channel).all()
+        return self.channel if stayed else mics
+
+
+def reference_of(scan: Scan, ref_mic: Any) -> tuple[Reference, tuple[Note, ...]]:
+    """With what to say of the channels.
+
+    Sources at every microphone cost time and memory, so "auto" is fixed where it plainly can be.
+    """
+    if ref_mic is None or ref_mic == "best":
+        return Reference.of(ref_mic, scan.working[0]), scan.reference(None)[1]
+    first, notes = scan.reference(0 if ref_mic == "auto" else ref_mic)
+    if ref_mic != "auto":
+        return Reference(first), notes + hiding_notes(scan, int(first))
+    levels = _levels(scan.frame_powers[scan.working])
+    # A device that started late or stopped early gives way to one that heard it all.
+    row = int(((levels == 0) & (levels.max(0, keepdims=True) > LOUD)).sum(1).argmin())
+    covariance = scan.covariance.matrix[np.ix_(scan.working, scan.working)]
+    is_unrelated = (
+        covariance[row] ** 2 < UNRELATED**2 * covariance[row, row] * covariance.diagonal()
+    )
+    may_hide = is_unrelated.any() or (levels > np.maximum(LOUD, HIDDEN * levels[[row]])).any()
+    return Reference(scan.working[row], HIDDEN if may_hide else np.inf), notes
+
+
+def lines_in(reader: AudioReader, scan: Scan) -> list[list[int]]:
+    """Among the live channels. Those that are out of step only seem to share no sound."""
+    everything = [list(range(len(scan.live)))]
+    return everything if scan.report.notes else lines_of(Selected(reader, scan.live))
+
+
+def may_take_sources(
+    x: Float[Any, "channels samples"], n_sources: int, sample_rate: float
+) -> Bool[Any, " channels"]:
+    """Where no output is left for a channel's own hiss, that passes for a source's sound."""
+    size = min(max(round(FRAME_SECONDS * sample_rate), 2), x.shape[1])
+    powers = (x / peak(x))[:, : x.shape[1] // size * size].reshape(len(x), -1, size).var(-1)
+    usual = powers.mean(1)
+    is_lively = (powers.max(1) > STEADY * usual) | (n_sources >= len(x))
+    return is_lively & (usual > DEAD_CHANNEL * usual.max())
+
+
+def heard_at(
+    images: Float[Any, "sources channels samples"],
+    mics: Int[Any, " sources"],
+    lines: list[list[int]],
+    dropouts: Dropouts | None,
+) -> Float[Any, "sources samples"]:
+    """Each source at its microphone; and while that drops out, at the first one that does not.
+
+    What a source has on another line is no copy of its own sound, so it keeps that too.
+    """
+    xp, rows = namespace(images, mics), np.arange(len(mics), dtype=np.int32)
+
+    def on(line: np.ndarray) -> Float[Any, "sources samples"]:
+        at = xp.where((mics[:, None] == line[None]).any(1), mics, line[0])
+        if dropouts is None:
+            return images[rows, at]
+        first = xp.asarray(line)[argmax(dropouts.is_live[line])]
+        spare = xp.take_along_axis(images, first[None, None], 1)[:, 0]
+        return xp.where(xp.asarray(dropouts.is_live)[at], images[rows, at], spare)
+
+    return total(on(np.array(line, np.int32)) for line in lines)
+
+
+def hiding_notes(scan: Scan, ref_mic: int) -> tuple[Note, ...]:
+    """For a reference that was asked for, and so is obeyed."""
     # Channels that are out of step seem to hear different sources.
-    if isinstance(ref_mic, int | np.integer) and not scan.report.notes:
-        notes += hiding_notes(scan.frame_powers, scan.working, int(ref_mic))
-    return ref_mic, notes
-
-
-def hiding_notes(
-    powers: Float[np.ndarray, "channels frames"], live: Sequence[int], ref_mic: int
-) -> tuple[Note, ...]:
-    """Judged from the recording, since sources at every microphone would take far more memory."""
-    if powers.shape[1] < FEWEST_FRAMES:
+    if scan.report.notes or scan.frame_powers.shape[1] < FEWEST_FRAMES:
         return ()
-    shares = clarity(powers.T).T
-    others = tuple(other for other in live if _hides(shares[ref_mic], shares[other]))
+    levels = _levels(scan.frame_powers)
+    others = tuple(other for other in scan.working if _hides(levels[ref_mic], levels[other]))
     given = Message("channel ", Channels([ref_mic]), ", where the sources are given")
     cure = Message("use ", Keyword("ref_mic", "best"), " to keep every source")
     message = Message(
@@ -43,8 +128,14 @@ def hiding_notes(
     return (Note("hidden-source", message, others),) if others else ()
 
 
+def _levels(powers: Powers) -> Powers:
+    """Over each channel's mean where it is recording, so that its gain does not count."""
+    counts = np.count_nonzero(powers, 1, keepdims=True)
+    return powers * counts / (powers.sum(1, keepdims=True) + np.finfo(float).tiny)
+
+
 def _hides(reference: Float[np.ndarray, " frames"], other: Float[np.ndarray, " frames"]) -> bool:
-    """Compare two channels' shares of their energy, in the frames that favour the other most."""
-    order = np.argsort(-other / (reference + tiny(reference)))
-    frames = order[: np.searchsorted(other[order].cumsum(), SOURCE_SHARE) + 1]
+    """Compare two channels in the frames that favour the other most."""
+    order = np.argsort(-other / (reference + 1e-30))
+    frames = order[: np.searchsorted(other[order].cumsum(), SOURCE_SHARE * other.sum()) + 1]
     return bool(other[frames].sum() > HIDDEN * reference[frames].sum())

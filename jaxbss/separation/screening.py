@@ -20,8 +20,14 @@ from jaxbss.planning.notes import Note
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
 from jaxbss.planning.readers import InMemory, as_float
-from jaxbss.separation.gaps import Gaps
-from jaxbss.separation.reference import reference_of
+from jaxbss.separation.dropouts import Cuts
+from jaxbss.separation.reference import (
+    Reference,
+    heard_at,
+    lines_in,
+    may_take_sources,
+    reference_of,
+)
 
 LIKELY_KILOHERTZ = 200
 
@@ -34,29 +40,40 @@ class Screened(NamedTuple):
     seed: Int[Any, ""]
     method: Algorithm | None  # None for a method given by name
     plan: Plan
-    ref_mic: Any  # a channel, "best" or None
+    reference: Reference
     live: list[int]  # the channels that x kept
-    gaps: tuple[Gaps, Float[Any, "microphones samples"]] | None  # with the sound around them
+    lines: list[list[int]]  # rows of x that share no sound with one another
+    cuts: Cuts
     shape: tuple[int, int, int]  # the sources, channels and samples that the caller expects
     notes: tuple[Note, ...]
 
     def restore(self, images: Float[Any, "sources microphones padded"]) -> tuple[Array, Any]:
         """The sources and where they are heard. Dead channels and their sources are zeros."""
-        xp, (n_sources, n_channels, n_samples) = namespace(images), self.shape
-        out = self.gaps[0].reopened(images, self.gaps[1]) if self.gaps else images[..., :n_samples]
-        if len(out) < n_sources or len(self.live) < n_channels:
-            out = xp.pad(out, ((0, n_sources - len(out)), (0, 1), (0, 0)))
-            rows = [self.live.index(c) if c in self.live else -1 for c in range(n_channels)]
-            out = out[:, np.array(rows)] if len(self.mics) > 1 else out
-        ref_mic = self.ref_mic
-        if isinstance(ref_mic, str):
-            power = (out / peak(out)).var(-1)
-            ref_mic = best_microphones(power)
-            order = xp.argsort(-power[np.arange(n_sources, dtype=np.int32), ref_mic], stable=True)
-            out, ref_mic = out[order, ref_mic[order]], ref_mic[order]
+        xp, (n_sources, n_channels, _) = namespace(images), self.shape
+        out, ref_mic = self.cuts.undone(images, self.mics), self.reference.channel
+        if self.reference.is_free:
+            out, ref_mic = self._chosen(out)
         elif ref_mic is not None:
             out = out[:, 0]
+        elif len(self.live) < n_channels:
+            rows = [self.live.index(c) if c in self.live else -1 for c in range(n_channels)]
+            out = xp.pad(out, ((0, 0), (0, 1), (0, 0)))[:, np.array(rows)]
+        out = xp.pad(out, [(0, n_sources - len(out))] + [(0, 0)] * (out.ndim - 1))
         return jax.device_put(out) if xp is np else out, ref_mic
+
+    def _chosen(self, images: Float[Any, "sources live_channels samples"]) -> tuple[Array, Any]:
+        """Each source at one channel, loudest first; and those channels."""
+        xp, (channel, stickiness) = namespace(images), self.reference
+        live, level = xp.asarray(self.live, np.int32), peak(images)
+        usable = (live == channel) | may_take_sources(
+            self.cuts.x, len(images), self.cuts.sample_rate
+        )
+        present = xp.full(len(images), argmax(live == channel))
+        mics = best_microphones((images / level).var(-1) * usable[None], present, stickiness)
+        sources = heard_at(images, mics, self.lines, self.cuts.dropouts)
+        order = xp.argsort(-(sources / level).var(-1), stable=True)
+        mics = xp.pad(live[mics[order]], (0, self.shape[0] - len(mics)), "edge")
+        return sources[order], self.reference.reported(mics)
 
 
 def screen(
@@ -76,14 +93,15 @@ def screen(
     notes = rate_notes(sample_rate)
     shape, live = (plan.n_sources, n_channels, n_samples), list(range(n_channels))
     method = options.method if isinstance(options.method, Algorithm) else None
-    ref_mic: Any = options.ref_mic
     seed = options.seed if is_traced(options.seed) else np.asarray(options.seed)
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if x.dtype == np.float64 else np.float32)
 
     if traced := isinstance(x, jax.core.Tracer):
         x = zero_unless_finite(x.astype(dtype))
-        ref_mic = _sounding_reference(x, ref_mic) if options.at_one_mic else ref_mic
-        mics = ref_mic[None] if options.at_one_mic else np.array(live, np.int32)
+        first = _sounding_reference(x, options.ref_mic)
+        reference = Reference.of(options.ref_mic, first)
+        mics = np.array(live, np.int32) if reference.ref_mic is None else first[None]
+        lines = [live]
     else:
         x = as_float(np.asarray(x), dtype)
         try:
@@ -94,29 +112,33 @@ def screen(
             x, notes = np.zeros_like(x), (*notes, Note("not-finite", str(error)))
         # Where the length is kept, `x` is a block of a recording that was examined as a whole.
         scan = scan or scan_channels(InMemory(x, sample_rate), whole=x, examine=not keep_length)
-        live, (ref_mic, found) = scan.live, reference_of(scan, ref_mic)
-        notes += found
-        x = x[live]
-        mics = np.array([live.index(ref_mic)] if options.at_one_mic else range(len(x)), np.int32)
+        live, (reference, found) = scan.live, reference_of(scan, options.ref_mic)
+        lines = lines_in(InMemory(x, sample_rate), scan) if reference.is_free else []
+        x, notes = x[live], notes + found
+        wanted = live if reference.ref_mic is None else [reference.ref_mic]
+        mics = np.array([live.index(channel) for channel in wanted], np.int32)
 
-    gaps = Gaps.of(x, sample_rate)
-    x, around = (gaps.closed(x), (gaps, x[mics])) if gaps else (x, None)
-    if not traced:
-        if gaps and not keep_length and gaps.sound.sum() >= plan.frames[0].n_fft:
-            x = x[:, : gaps.sound.sum()]
-        if x.shape != shape[1:]:
-            method = method and dataclasses.replace(method, n_sources=None)
-            fewer = options._replace(
-                method=method or plan.method,
-                # The sources that the dead channels would have paid for become zeros.
-                n_sources=shape[0] if shape[0] > n_channels else min(shape[0], len(x)),
-                ref_mic=0 if options.at_one_mic else None,
-            )
-            plan = planning.plan(len(x), x.shape[1], sample_rate, fewer)
-        x = pad_last(x, 0, padded_length(x.shape[1]) - x.shape[1])
-    return Screened(
-        x, mics, seed.astype(np.uint32), method, plan, ref_mic, live, around, shape, notes
-    )
+    cuts = Cuts.of(x, sample_rate, reference.is_free)
+    x = cuts.gaps.closed(x) if cuts.gaps else x
+    if (
+        not traced
+        and not keep_length
+        and cuts.gaps
+        and cuts.gaps.sound.sum() >= plan.frames[0].n_fft
+    ):
+        x = x[:, : cuts.gaps.sound.sum()]
+    if x.shape != shape[1:] or reference.is_free:
+        method = method and dataclasses.replace(method, n_sources=None)
+        settled = options._replace(
+            method=method or plan.method,
+            # The sources that the dead channels would have paid for become zeros.
+            n_sources=shape[0] if shape[0] > n_channels else min(shape[0], len(x)),
+            ref_mic=None if reference.ref_mic is None else 0,
+        )
+        plan = planning.plan(len(x), x.shape[1], sample_rate, settled)
+    x = x if traced else pad_last(x, 0, padded_length(x.shape[1]) - x.shape[1])
+    seed = seed.astype(np.uint32)
+    return Screened(x, mics, seed, method, plan, reference, live, lines, cuts, shape, notes)
 
 
 def rate_notes(sample_rate: float) -> tuple[Note, ...]:
@@ -124,8 +146,8 @@ def rate_notes(sample_rate: float) -> tuple[Note, ...]:
     return (Note("low-rate", message),) if sample_rate < LIKELY_KILOHERTZ else ()
 
 
-def _sounding_reference(x: Array, ref_mic: int) -> Int[Array, ""]:
+def _sounding_reference(x: Array, ref_mic: Any) -> Int[Array, ""]:
     """`ref_mic`, or the first live channel if it is dead. Traced code cannot drop channels."""
-    size = abs(x).max(1)
+    size, ref_mic = abs(x).max(1), 0 if ref_mic is None or isinstance(ref_mic, str) else ref_mic
     live = size > channels.DEAD_CHANNEL**0.5 * size.max()
     return namespace(x).where(live[ref_mic] | ~live.any(), ref_mic, argmax(live))

@@ -44,8 +44,8 @@ class Separation(_Fields):
             (n_fft, hop_length) pairs that were run. It is static, so the result can leave `jit`.
         weights: each frame's share in the result, (len(plan.frames),).
         losses: the objective after each iteration at the frame of most weight, or None.
-        ref_mic: the channel that the sources are heard at; None for all. With "best", one
-            channel for each source, (sources,).
+        ref_mic: the channel that the sources are heard at; None for all. It is one channel for
+            each source, (sources,), with "best", and by default if they differ or are traced.
         notes: a `Note` for each warning. They are no item of the tuple, so they stay behind when
             it passes through `jit` or `jax.tree.map`.
 
@@ -86,7 +86,7 @@ def separate(
     n_fft: int | None = None,
     hop_length: int | None = None,
     n_basis: int | None = None,
-    ref_mic: int | Literal["best"] | None = 0,
+    ref_mic: int | Literal["auto", "best"] | None = "auto",
     seed: Int[ArrayLike, ""] = 0,
 ) -> Float[Array, "sources *microphones samples"]:
     """Separate a recording into its sources. Works under `jit`, `vmap` and `grad`.
@@ -102,13 +102,14 @@ def separate(
         hop_length: by default, a quarter of the frame.
         n_basis: the number of NMF bases per source.
         ref_mic: the channel that the sources are heard at; "best" for each source at the
-            channel of which it has the largest share; or None for every channel.
+            channel of which it has the largest share; or None for every channel. "auto" is
+            channel 0, but a source which that barely hears, as in a call, is given at its best.
         seed: of the random start.
 
     Returns:
         (sources, samples), or (sources, channels, samples) if `ref_mic` is None. They have the
         input's length and level and no delay, and come loudest first. They add up to the input,
-        unless "best" gives them at different channels.
+        unless they are given at different channels.
 
     Raises:
         ValueError: for a wrong shape or option, a NaN, or a size past the limits.

@@ -126,7 +126,7 @@ def online(
         if n_sources != n_channels:
             cause = f"{TEXTBOOK} gives one source for each channel"
             raise ValueError(Message(cause, ": leave out ", Keyword("n_sources")))
-        return Online(Textbook(reference or 0, timing), n_channels, n_sources, timing)
+        return Online(Textbook(reference, timing), n_channels, n_sources, timing)
     algo = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
     if (

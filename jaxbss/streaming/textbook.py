@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float, Int
 
+from jaxbss.dsp.microphones import HIDDEN, best_microphones
 from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.numerics import abs2, loading, tiny
 from jaxbss.linalg.planes import PerSource
@@ -27,21 +28,36 @@ class Memory(NamedTuple):
     covariances: PerSource
 
 
+class Listening(NamedTuple):
+    memory: Memory
+    heard: Float[Array, "sources channels"]  # each one's recent power at each microphone
+    microphones: Int[Array, " sources"]
+
+
 @pytree
 class Textbook:
-    ref_mic: int = static()
+    ref_mic: int | None = static()  # None for each source's best
     timing: Timing = static()
 
-    def init(self, first: Filters) -> Memory:
+    def init(self, first: Filters) -> Listening:
         identity = small.identity(jnp.zeros((len(first), *first.shape), jnp.float32))
-        return Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
+        memory = Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
+        microphones = jnp.full(len(first), self.ref_mic or 0, jnp.int32)
+        return Listening(memory, jnp.zeros(first.shape[:2], jnp.float32), microphones)
 
     def learn(
-        self, memory: Memory, frame: Complex[Array, "channels bins"], is_new: Array
-    ) -> tuple[Memory, Filters]:
+        self, state: Listening, frame: Complex[Array, "channels bins"], is_new: Array
+    ) -> tuple[Listening, Filters]:
+        memory, heard, microphones = state
         memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
-        filters = small.inverse(memory.demixing)[0][self.ref_mic, :, None] * memory.demixing
-        return memory, cut_short(filters, self.timing)
+        steering = small.inverse(memory.demixing)[0].swapaxes(0, 1)
+        if self.ref_mic is None:
+            power = abs2(steering * small.matvec(memory.demixing, frame)[:, None]).sum(-1)
+            heard = jnp.where(is_new, FORGETTING * heard + power, heard)
+            microphones = best_microphones(heard, microphones, HIDDEN)
+        gains = steering[jnp.arange(len(steering), dtype=jnp.int32), microphones]
+        filters = cut_short(gains[:, None] * memory.demixing, self.timing)
+        return Listening(memory, heard, microphones), filters
 
 
 def step(memory: Memory, x: Complex[Array, "channels bins"]) -> Memory:

@@ -56,13 +56,16 @@ def test_a_refusal_names_the_recording():
         jaxbss.separate_batch([noise_bursts(), np.ones(999)], 16_000, **OPTIONS)
 
 
-def test_four_devices_give_the_result_of_one(request):
+def test_four_devices_give_the_result_of_one_whatever_mesh_is_set(request):
     code = """
 import jax, jaxbss
 from tests.separation import test_batch as t
 assert jax.local_device_count() == 4
 t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
 assert jaxbss.separation.batch._sharded._cache_size() > 0
+for size, kind in [(4, jax.sharding.AxisType.Explicit), (2, jax.sharding.AxisType.Auto)]:
+    with jax.set_mesh(jax.make_mesh((size,), ("mine",), (kind,))):
+        t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
 """
     settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     environment = os.environ | settings | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

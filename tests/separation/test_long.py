@@ -115,7 +115,7 @@ def test_a_dropout_keeps_the_order(channel, start, stop):
     x = images.sum(0)
     x[channel, start * RATE : stop * RATE] = 0
     with pytest.warns(match="barely hears") if channel == 0 else nullcontext():
-        sources = separated(x)
+        sources = separated(x, ref_mic=0)
     np.testing.assert_allclose(sources.sum(0), x[0], atol=1e-6)
     away = np.r_[: max(start - 4, 0) * RATE, (stop + 32) * RATE : 152 * RATE]
     assert worst_sdr(images[:, 0, away], sources[:, away]) > 10
@@ -165,13 +165,14 @@ def test_sources_are_heard_at_the_reference():
     assert worst_sdr(images[:, 1], separated(images.sum(0), ref_mic=1)) > 12
 
 
-def test_each_talker_of_a_call_is_kept_at_their_own_track_even_if_one_joins_late():
+@pytest.mark.parametrize("ref_mic", ["auto", "best"])
+def test_each_talker_of_a_call_is_kept_at_their_own_track_even_if_one_joins_late(ref_mic):
     tracks = scene(("a", 52), ("ab", 20), ("b", 28))[:, 0]
     x = np.float32([[1, 0.01], [0.01, 1]]) @ tracks
     with pytest.warns(jaxbss.SeparationWarning, match='ref_mic="best"') as caught:
-        separated(x)
+        separated(x, ref_mic=0)
     assert len(caught) == 1
-    blocks = list(blocks_of(x, ref_mic="best"))
+    blocks = list(blocks_of(x, ref_mic=ref_mic))
     assert len(blocks) > 2 and len({tuple(block.details.ref_mic) for block in blocks}) == 1
     assert worst_sdr(tracks, np.hstack([block.sources for block in blocks])) > 20
 
@@ -246,7 +247,7 @@ def shapes(monkeypatch):
 
 
 def hum(start, stop):
-    return np.sin(np.outer([0.02, 0.03], np.arange(start, stop))).astype(np.float32)
+    return np.sin(np.outer([0.02, 0.03], np.arange(start, stop))).cumsum(0).astype(np.float32)
 
 
 @pytest.mark.parametrize("n_sources", [1, 2, 5, 32])

@@ -1,12 +1,16 @@
 """Recordings in which one microphone does not hear everyone."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
 import jaxbss
-from jaxbss.dsp.faults.scan import frame_powers
+from jaxbss.dsp.faults.scan import scan_channels
+from jaxbss.planning.readers import InMemory
+from jaxbss.separation.long import tiling
 from jaxbss.separation.reference import hiding_notes
 from tests.mixtures import RATE, assert_close, talkers
 
@@ -22,20 +26,117 @@ SCENES = {
 
 
 def hidden(x, ref_mic=0):
-    notes = hiding_notes(frame_powers(x, RATE), tuple(range(len(x))), ref_mic)
+    notes = hiding_notes(scan_channels(InMemory(x, RATE), examine=False), ref_mic)
     return [note.channels for note in notes]
 
 
+def in_blocks(x, **options):
+    with mock.patch.object(tiling, "LONGEST_SECONDS", 8):
+        return np.hstack(list(jaxbss.separate_long(np.tile(x, 2), RATE, **options)))[:, : len(A)]
+
+
+TRACED = jax.jit(lambda x: jaxbss.separate(x, RATE, **OPTIONS))
+WAYS = {
+    "plain": lambda x: jaxbss.separate(x, RATE, **OPTIONS),
+    "traced": lambda x: TRACED(np.float32(x)),
+    "batch": lambda x: jaxbss.separate_batch([x], RATE, **OPTIONS)[0],
+    "long": lambda x: in_blocks(x, **OPTIONS),
+}
+
+
+def error(truth, sources):
+    """The largest of any source, over its own power, in the better order."""
+    orders = (np.asarray(sources)[::step] for step in (1, -1))
+    return min(((truth - one).var(1) / truth.var(1)).max() for one in orders)
+
+
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("scene", SCENES)
-def test_the_default_names_the_option_that_keeps_both_talkers(scene):
+def test_the_default_keeps_both_talkers(scene, way):
+    truth = SCENES[scene][[0, 1], [0, 1]]
+    assert error(truth, WAYS[way](SCENES[scene].sum(0))) < 0.1
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_at_an_array_the_default_is_channel_0(way):
+    x = ROOM.sum(0)
+    assert_close(np.sum(WAYS[way](x), 0), x[0], 1e-4)
+
+
+def test_a_source_that_channel_0_hears_stays_there_and_the_details_say_where_each_is():
+    x = SCENES["call and room"].sum(0)
+    assert sorted(jaxbss.separate_with_details(x, RATE, **OPTIONS).ref_mic) == [0, 1]
+    result = jaxbss.separate_with_details(x[::-1], RATE, **OPTIONS)
+    assert result.ref_mic == 0 and np.ndim(result.ref_mic) == 0
+    assert_close(result.sources.sum(0), x[1], 1e-4)
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_a_given_reference_is_obeyed_with_a_warning_and_best_keeps_both(scene):
     x = SCENES[scene].sum(0)
     with pytest.warns(jaxbss.SeparationWarning, match='channel 1: use ref_mic="best"'):
-        jaxbss.separate(x, RATE, **OPTIONS)
+        assert_close(jaxbss.separate(x, RATE, ref_mic=0, **OPTIONS).sum(0), x[0], 1e-4)
     result = jaxbss.separate_with_details(x, RATE, ref_mic="best", **OPTIONS)
     assert sorted(result.ref_mic) == [0, 1]
     truth = SCENES[scene][result.ref_mic, result.ref_mic]
     assert ((truth - result.sources).var(1) < 0.1 * truth.var(1)).all()
     assert result.sources[0].var() >= result.sources[1].var()
+
+
+HISS = np.random.default_rng(0).normal(0, 0.1, (3, len(A)))
+TIME = np.arange(len(A)) / RATE
+WORD = B * (abs(TIME - 1.2) < 0.18)
+LINES = {
+    "one word": [A + HISS[0], WORD + HISS[1]],
+    "steady sounds": [np.sin(900 * TIME) + HISS[0], 0.01 * (np.sin(2000 * TIME) + HISS[1])],
+    "gated": [A * (TIME < 4.5), B * (TIME > 1.5)],
+    "a line more than sources": [A + HISS[0], B + HISS[1], A[::-1] + HISS[2]],
+}
+
+
+@pytest.mark.parametrize("kind", LINES)
+def test_the_outputs_of_a_call_add_up_to_all_of_its_lines(kind):
+    x = np.array(LINES[kind])
+    assert_close(jaxbss.separate(x, RATE, n_sources=2, **OPTIONS).sum(0), x.sum(0), 1e-4)
+
+
+def test_a_quiet_talker_is_not_taken_to_a_channel_of_hiss_that_tracing_cannot_drop():
+    x = np.float32([*(ROOM[0] + 0.2 * ROOM[1]), 1e-3 * HISS[0]])
+    details = jax.jit(lambda x: jaxbss.separate_with_details(x, RATE, n_sources=2, **OPTIONS))(x)
+    assert details.ref_mic.tolist() == [0, 0]
+
+
+def test_a_call_of_under_a_second_keeps_both_talkers():
+    x = np.array([A, B])[:, RATE : RATE + 6000]
+    assert error(x, jaxbss.separate(x, RATE, method="auxiva", n_fft=128)) < 0.1
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_where_a_channel_drops_out_the_sources_come_from_another(way):
+    x = ROOM.sum(0)
+    x[0, -RATE:] = x[1, : RATE // 2] = 0
+    y = np.sum(WAYS[way](x), 0)
+    assert_close(y[: RATE // 2], x[0, : RATE // 2], 1e-4)
+    assert_close(y[-RATE:], x[1, -RATE:], 1e-4)
+
+
+@pytest.mark.parametrize("ref_mic", ["auto", 1])
+def test_a_device_that_starts_late_does_not_spoil_the_rest(ref_mic):
+    x, rest = ROOM.sum(0), slice(2 * RATE, None)
+    x[0, : rest.start] = 0
+    result = jaxbss.separate_with_details(x, RATE, ref_mic=ref_mic, **OPTIONS)
+    assert result.ref_mic == 1
+    assert_close(result.sources.sum(0), x[1], 1e-4)
+    alone = jaxbss.separate(x[:, rest], RATE, ref_mic=1, **OPTIONS)
+    assert error(np.asarray(alone), result.sources[:, rest]) < 1e-4
+
+
+def test_while_one_of_three_channels_drops_out_the_other_two_separate():
+    third = 0.7 * np.roll(ROOM[:, :1], 3, -1) + 0.5 * ROOM[:, 1:] * np.reshape([1, -1], (2, 1, 1))
+    x, during = np.hstack([ROOM, third]).sum(0), slice(4 * RATE, None)
+    x[2, during] = 0
+    y = jaxbss.separate(x, RATE, n_sources=2, **OPTIONS)
+    assert error(ROOM[:, 0, during], y[:, during]) < 0.25
 
 
 @pytest.mark.parametrize("gains", [(1, 1), (1, 30), (1e-12, 1e-13)])

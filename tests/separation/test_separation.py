@@ -77,7 +77,7 @@ def test_images_at_every_microphone_and_zeros_at_a_dead_one():
 def test_under_jit_a_live_channel_replaces_a_dead_reference():
     details = jax.jit(lambda x: jaxbss.separate_with_details(x, 16_000, **OPTIONS))
     result = details(np.insert(X, 0, 0, axis=0))
-    assert result.ref_mic == 1
+    assert result.ref_mic.tolist() == [1, 1, 1]
     assert_close(result.sources.sum(0), X[0], 1e-6)
 
 

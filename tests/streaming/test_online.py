@@ -130,6 +130,15 @@ def test_the_textbook_method_is_the_published_recursion(x64):
     assert_close(memory.demixing, W.transpose(1, 2, 0), 1e-9)
 
 
+@pytest.mark.parametrize("method", [None, "online-auxiva"])
+def test_both_sides_of_a_call_are_kept(method):
+    live = jaxbss.online(2, RATE, method=method)
+    x = heard(halved(jaxbss.demo_recording().dry[:, None] * np.eye(2)[..., None]), 30)
+    y = pushed(x, live=live)[1][:, 4 * RATE + live.delay :]
+    truth = x[:, 4 * RATE :][:, : y.shape[1]]
+    assert (truth @ y.T / (truth**2).sum(1, keepdims=True)).max(1) == pytest.approx(1, abs=0.3)
+
+
 def test_the_textbook_method_separates_less_well():
     images, x, _, ours = settled()
     live = jaxbss.online(2, RATE, method="online-auxiva")

@@ -49,6 +49,13 @@ def screen_channels(
     return report._replace(one_signal=one_signal)
 
 
+def lines_of(reader: AudioReader) -> list[list[int]]:
+    """Groups of channels that share no sound with one another, as the lines of a call do."""
+    if reader.n_channels < 2 or not can_be_examined(reader):
+        return [list(range(reader.n_channels))]
+    return _groups(sharing(phases(reader, busiest_stretch(reader))) > UNSHARED)
+
+
 def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None]]:
     """The noisy channels; and the clocks of those that share sound with one, whose own is None."""
     times = busiest_stretch(reader)

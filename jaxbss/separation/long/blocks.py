@@ -86,16 +86,21 @@ def separate_blocks(
     A `scan` saves reading ahead, if its blocks have the tiling's `scan_length`.
     """
     from jaxbss.separation.long.stitching import stitched
+    from jaxbss.separation.reference import reference_of
     from jaxbss.separation.whole import separate_whole
 
     n_samples, rate = reader.n_samples, reader.sample_rate
     tiling = tiling_of(reader.n_channels, n_samples, rate, options)
     length = tiling.scan_length(n_samples)
-    scan = scan if scan and scan.block_length == length else None
+    scan = scan if scan and scan.block_length == length else scan_channels(reader, length)
+    # Sources at every microphone may need shorter blocks.
+    settled = options._replace(ref_mic=reference_of(scan, options.ref_mic)[0].ref_mic)
+    tiling = tiling_of(reader.n_channels, n_samples, rate, settled)
+    if (length := tiling.scan_length(n_samples)) != scan.block_length:
+        scan = scan_channels(reader, length, examine=False)._replace(report=scan.report)
     if length == n_samples:
         x = reader.read(0, n_samples)
         details = separate_whole(x, rate, options, with_losses, progress, scan=scan)
         yield Block(np.asarray(details.sources), details)
     else:
-        scan = scan or scan_channels(reader, length)
         yield from map(Block._make, stitched(reader, scan, options, tiling, progress, with_losses))

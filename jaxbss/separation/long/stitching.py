@@ -7,19 +7,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.dsp.faults.scan import Scan
-from jaxbss.dsp.microphones import best_microphones
+from jaxbss.dsp.microphones import STICKY, best_microphones
 from jaxbss.dsp.windows import CrossFade, fade_from
 from jaxbss.linalg.arrays import Progress
 from jaxbss.planning.channels import RunningCovariance, inspect_covariance
 from jaxbss.planning.options import Options
 from jaxbss.planning.readers import AudioReader, Muted
 from jaxbss.separation import whole
+from jaxbss.separation.dropouts import Dropouts
 from jaxbss.separation.long.excerpts import power
 from jaxbss.separation.long.pauses import without_pauses
 from jaxbss.separation.long.scouting import first_appearances, typical_power
 from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.tracker import Setup, Tracker
-from jaxbss.separation.reference import reference_of
+from jaxbss.separation.reference import heard_at, lines_in, reference_of
 from jaxbss.separation.screening import rate_notes
 
 Sources = Float[np.ndarray, "sources *microphones samples"]
@@ -33,17 +34,19 @@ def stitched(
     progress: Progress | None,
     with_losses: bool,
 ) -> Iterator[tuple[Sources, whole.Separation]]:
-    n_samples, rate, best = reader.n_samples, reader.sample_rate, options.ref_mic == "best"
-    ref_mic, notes = reference_of(scan, options.ref_mic)
+    n_samples, rate = reader.n_samples, reader.sample_rate
+    reference, notes = reference_of(scan, options.ref_mic)
+    ref_mic, best = reference.ref_mic, reference.is_free
     notes += rate_notes(rate)
+    lines = [[scan.live[row] for row in line] for line in lines_in(reader, scan)] if best else []
     reader = Muted(reader, scan.report.noisy)
-    options = options._replace(ref_mic=None if best else ref_mic)
+    options = options._replace(ref_mic=ref_mic)
     setup = Setup(tiling, rate, typical_power(scan), scan.live)
     tracked = partial(_tracked, microphones=scan.live if best else scan.live[:1])
     excerpts = first_appearances(reader, tiling, scan)
     tracker: Tracker | None = None
     start, after_change, fade = 0, False, CrossFade()
-    heard, mics = np.zeros(()), None
+    heard, mics = np.zeros(()), np.full(tiling.n_sources, reference.channel)
     while start < n_samples:
         block = reader.read(start, start + tiling.next_length(n_samples - start))
         if tracker is not None:
@@ -68,10 +71,12 @@ def stitched(
         sources = fade.join(sources, kept)
         if best:
             usable = heard * [channel not in dead for channel in range(len(block))]
-            rows, before, mics = np.arange(len(sources)), mics, best_microphones(usable, mics)
-            old, sources = sources[rows, mics if before is None else before], sources[rows, mics]
-            fade_from(old[:, : tiling.fade], sources)
-            details = details._replace(ref_mic=mics)
+            before, dropouts = mics, Dropouts.of(block[:, :kept], rate)
+            mics = best_microphones(usable, mics, max(reference.stickiness, STICKY * (start > 0)))
+            old, sources = (heard_at(sources, at, lines, dropouts) for at in (before, mics))
+            if start:
+                fade_from(old[:, : tiling.fade], sources)
+            details = details._replace(ref_mic=reference.reported(mics))
         # What is true of one block would be false of the recording.
         yield sources, whole.noted(details, () if start else notes)
         start += kept
