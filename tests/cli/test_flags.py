@@ -128,13 +128,15 @@ def test_loud_sources_are_turned_down_for_16_bits(separate, record, talk):
         assert (file.getsampwidth(), file.getnframes()) == (2, talk.shape[1])
 
 
-def test_sync_says_what_it_found_and_what_it_left_out(separate, record, sources_in):
+def test_sync_says_what_it_found_and_covers_both_files(separate, record, sources_in):
     left, right = jaxbss.demo_recording().mixture
     first, late = left[:112_000], right[8000:]
     run = separate("--stack", "--sync", record("a.wav", first), record("b.wav", late))
     assert run.status == 0
     assert re.search(r"note: .* b.wav started 0.(500|499) s after a.wav", run.err)
-    assert re.search(r"warning: .* 1.00 s of b.wav lie outside the span of a.wav", run.err)
+    assert "a.wav was not recording for 1.00 s" in run.err
+    assert sources_in("separated/a").shape[1] == pytest.approx(128_000, abs=16)
+    assert sources_in("separated/a")[:, 112_100:].sum(0).var() > 0.9 * right[112_100:].var()
     expected = jaxbss.separate(jaxbss.synchronize([first, late], 16_000).signals, 16_000, **CHEAP)
     np.testing.assert_allclose(sources_in("separated/a"), expected, atol=1e-5)
     assert "skipped" in separate("--stack", "--sync", "a.wav", "b.wav").out

@@ -8,7 +8,7 @@ import soxr
 from scipy.signal import fftconvolve
 
 import jaxbss
-from jaxbss.dsp.clocks.joining import Joined
+from jaxbss.dsp.clocks.joining import Joined, holds_sound
 from jaxbss.planning.readers import InMemory
 
 RATE = 16_000
@@ -83,13 +83,32 @@ def test_a_device_keeps_its_channels_together_and_needs_only_one_that_works():
     assert [note.channels for note in joined.notes] == [(2, 3, 4)] * 2 + [(5,)] * 2
 
 
-def test_the_notes_say_what_was_found_and_left_out():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sound_outside_the_first_devices_span_is_covered(dtype):
+    left, right = pair().astype(dtype)
+    first = left[RATE : -2 * RATE] * dtype(np.pi / 3)
+    joined = jaxbss.synchronize([first, stored(right, 0, -100)], RATE)
+    np.testing.assert_allclose(joined.offsets, [1, 0], atol=1e-3)
+    assert joined.signals.shape[1] == pytest.approx(8 * RATE, abs=2)
+    assert np.array_equal(joined.signals[0, round(joined.offsets[0] * RATE) :][: 5 * RATE], first)
+    assert joined.signals[1].var() == pytest.approx(right.var(), rel=0.01)
+    assert [note.kind for note in joined.notes] == ["synchronized", "not-recording"]
+    assert "1.000 s before" in joined.notes[0].message and "ppm slow" in joined.notes[0].message
+    assert joined.notes[1].message.startswith("device 0 was not recording for 3.00 s")
+
+
+def test_only_steady_noise_is_left_out_and_a_note_says_so():
+    joined = jaxbss.synchronize([pair()[0], stored(pair()[1], -2)], RATE)
+    assert np.array_equal(joined.signals[0], pair()[0])
+    assert joined.notes[1].message.startswith("2.00 s at the ends of device 1")
+
+
+def test_a_device_that_never_overlaps_the_first_is_placed_through_another():
     left, right = pair()
-    notes = jaxbss.synchronize([left[RATE : -2 * RATE], stored(right, 0, -100)], RATE).notes
-    assert [note.kind for note in notes] == ["synchronized", "outside-span"]
-    assert "1.000 s before" in notes[0].message and "ppm slow" in notes[0].message
-    assert notes[1].message.startswith("3.00 s of device 1")
-    assert "1.00 s before, 2.00 s after" in notes[1].message
+    devices = [left[: 7 * RATE // 2], stored(left, 4.5, 50), stored(right, 0, -80)]
+    joined = jaxbss.synchronize(devices, RATE)
+    np.testing.assert_allclose(joined.offsets, [0, 4.5, 0], atol=2e-3)
+    np.testing.assert_allclose(joined.drifts, [0, 50, -80], atol=5)
 
 
 def test_blocks_give_the_same_samples_and_are_read_in_small_parts():
@@ -99,7 +118,7 @@ def test_blocks_give_the_same_samples_and_are_read_in_small_parts():
             return super().read(start, stop)
 
     arrays = [pair()[0], stored(pair()[1], -20, 70)]
-    joined = Joined([Watched(x[None], RATE) for x in arrays])
+    joined = Joined([Watched(x[None], RATE) for x in arrays], is_wanted=holds_sound)
     blocks = [joined.read(at, at + 30_001) for at in range(0, joined.n_samples, 30_001)]
     assert np.array_equal(np.hstack(blocks), jaxbss.synchronize(arrays, RATE).signals)
 

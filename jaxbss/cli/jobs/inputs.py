@@ -11,6 +11,8 @@ from jaxbss.planning.notes import Note
 if TYPE_CHECKING:
     from jaxbss.dsp.clocks.joining import Joined
 
+DAY = 86_400  # seconds: a time reference counts from midnight
+
 
 class Input(NamedTuple):
     files: tuple[Path, ...]
@@ -51,9 +53,6 @@ class Input(NamedTuple):
                 "taken to start together, as the files of a call do. --no-sync skips the search."
             )
             recording.notes += (Note("started-together", message),)
-        if self.may_be_call and any(note.kind == "outside-span" for note in recording.notes):
-            message = "if the files started together, as a call's do, --no-sync keeps them whole."
-            recording.notes += (Note("started-together", message),)
         return recording
 
 
@@ -64,4 +63,7 @@ class Synchronised(Recording):
         Placed.__init__(self, [joined], [0], [0])
         self.devices, self.paths = (joined,), apart.paths[:1]
         self.lossy, self.time_reference = apart.lossy, apart.time_reference
+        if self.time_reference is not None:
+            earlier = self.time_reference - joined.lead
+            self.time_reference = earlier if earlier >= 0 else earlier % (DAY * self.sample_rate)
         self.notes = apart.notes + joined.notes

@@ -84,19 +84,12 @@ def _described(clock: Clock, first: Device, other: Device) -> Note:
     return Note("synchronized", message)
 
 
-def span_notes(
-    seconds: float, device: AudioReader, clock: Clock, first_name: str, name: str
-) -> list[Note]:
+def span_notes(seconds: float, start: float, end: float, name: str) -> list[Note]:
     """What a result of so many seconds leaves out of a device, or fills in."""
-    start, notes = clock.start, []
-    end = start + duration(device) / (1 + clock.sro) - seconds
-    before, after, missing = max(0, -start), max(0, end), max(0, start) + max(0, -end)
-    if before + after > WORTH_TELLING:
-        message = (
-            f"{before + after:.2f} s of {name} lie outside the span of {first_name} and are left "
-            f"out ({before:.2f} s before, {after:.2f} s after): the first device sets the span, "
-            "so give the longest first"
-        )
+    left_out = max(0, -start) + max(0, end - seconds)
+    missing, notes = max(0, start) + max(0, seconds - end), []
+    if left_out > 2 * WORTH_TELLING:
+        message = f"{left_out:.2f} s at the ends of {name} hold only steady noise, and are left out"
         notes.append(Note("outside-span", message))
     if missing > WORTH_TELLING:
         message = f"{name} was not recording for {missing:.2f} s of the span, and is silent there"

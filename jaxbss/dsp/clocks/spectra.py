@@ -33,6 +33,10 @@ class Clock(NamedTuple):
         """The seconds by which this device started after the first."""
         return 0.0 - self.lag / (1 + self.sro)
 
+    def through(self, hub: "Clock") -> "Clock":
+        """Against the first device, for a clock that was measured against that of `hub`."""
+        return Clock(self.lag + hub.lag * (1 + self.sro), (1 + self.sro) * (1 + hub.sro) - 1)
+
     def at(self, t: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return t + self.lag + self.sro * t
 

@@ -48,14 +48,21 @@ def test_asked_to_synchronise_what_cannot_be_it_names_the_way_round(save):
         lined_up(save("a.wav", DEMO.dry[0]), save("b.wav", DEMO.dry[1]), may_be_call=False)
 
 
-def test_what_is_left_out_is_counted_from_the_results_span_and_has_its_cure(save):
+@pytest.mark.parametrize("may_be_call", [False, True])
+def test_the_recording_covers_all_that_any_device_recorded(save, may_be_call):
     left, right = DEMO.mixture
-    files = (
-        save("a.wav", left[: 4 * RATE]),
-        save("b.wav", right),
-        save("c.wav", left[::-1][: 6 * RATE]),
-    )
-    given = Input(files, None, True, True)
+    quiet = np.random.default_rng(0).normal(0, 1e-3, RATE)
+    files = save("a.wav", left[2 * RATE : 6 * RATE]), save("b.wav", np.r_[quiet, right])
+    x, _ = lined_up(*files, may_be_call=may_be_call)
+    assert x.shape[1] == 9 * RATE
+    np.testing.assert_allclose(x[1], np.r_[quiet, right], atol=2**-14)
+    assert np.flatnonzero(x[0])[0] == pytest.approx(3 * RATE, abs=16)
+
+
+@pytest.mark.parametrize(("stamp", "second"), [(10, 8), (1, 86_399)])
+def test_the_time_reference_is_that_of_the_earliest_start(save, stamp, second):
+    left, right = DEMO.mixture
+    given = Input((save("a.wav", left[2 * RATE :]), save("b.wav", right)), None, True)
     with given.open() as opened:
-        told = " ".join(note.message for note in given.lined_up(opened).notes)
-    assert "(0.00 s before, 2.00 s after)" in told and "--no-sync keeps them whole" in told
+        opened.time_reference = stamp * RATE
+        assert given.lined_up(opened).time_reference == pytest.approx(second * RATE, abs=16)
