@@ -7,6 +7,7 @@ from jaxbss.dsp.dereverberation import wpe
 from jaxbss.dsp.transform import analyse, synthesise
 from jaxbss.linalg.arrays import with_rows
 from jaxbss.linalg.numerics import pad_last, peak
+from jaxbss.planning.readers import AudioReader
 from jaxbss.source.network.bands import N_FFT, SAMPLE_RATE
 from jaxbss.talkers.presence import Samples, frame_at, some_channels
 
@@ -24,3 +25,14 @@ def dereverberated(x: Samples, wanted: np.ndarray, sample_rate: float = SAMPLE_R
     n_taps = min(min(MOST_ENTRIES, n_frames // FRAMES_PER_ENTRY) // len(used), MOST_TAPS)
     X = on_host(wpe(pad_last(X, 0, -n_frames % STEP), n_taps, DELAY))[..., :n_frames]
     return with_rows(x, used, synthesise(X, *frame, x.shape[1]) * level)
+
+
+class Dereverberated:
+    """A reader at the network's rate, of which each stretch that is read is treated on its own."""
+
+    def __init__(self, reader: AudioReader) -> None:
+        self._reader, self.sample_rate = reader, reader.sample_rate
+        self.n_channels, self.n_samples = reader.n_channels, reader.n_samples
+
+    def read(self, start: int, stop: int) -> Samples:
+        return dereverberated(self._reader.read(start, stop), np.zeros(1, int))

@@ -1,12 +1,13 @@
 """A roster from segments that were given, in place of the diarization's."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxbss.dsp.smoothing import flagged
+from jaxbss.dsp.smoothing import flagged, runs
 from jaxbss.dsp.windows import windows
 from jaxbss.linalg.arrays import Progress
 from jaxbss.linalg.assignment import best_order
@@ -14,13 +15,18 @@ from jaxbss.linalg.numerics import share, unit
 from jaxbss.planning.names import lookalike_notes
 from jaxbss.planning.notes import Note
 from jaxbss.planning.segments import Diarization
+from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.source.network.layers import Weights
+from jaxbss.source.voice.embedding import embed_voice
+from jaxbss.source.voice.layers import SIZE
+from jaxbss.talkers.diarization.pieces import LONGEST
 from jaxbss.talkers.presence import VAD_HOP, VAD_SECONDS, count_vad_frames, gains_of, vad_frames
 from jaxbss.talkers.recording import Recording
 from jaxbss.talkers.roster import Roster, completed, roster_of
 from jaxbss.talkers.turns import SHORTEST
 
 ALONE = 0.5  # seconds: a syllable or two show where a talker is
+KNOWN = 20  # seconds: more tell little more of a voice
 IN_OVERLAP = 1e-3  # the weight of a frame that is shared, in the choice of a microphone
 
 Flags = Bool[np.ndarray, "talkers vad_frames"]
@@ -46,7 +52,12 @@ def _roster_given(
     """Turns cannot tell apart several who are never heard alone. Voices and places must, then."""
     speaks = _flags(given, count_vad_frames(recording.working.n_samples))
     alone = speaks & (speaks.sum(0) == 1)
-    if (alone.sum(1) < vad_frames(ALONE)).sum() > 1 < len(recording.channels):
+    is_unclear = (alone.sum(1) < vad_frames(ALONE)).sum() > 1
+    if len(recording.channels) == 1:
+        floor = _floor(recording, speaks, alone)
+        if not (is_unclear := not floor.any(1).all()):
+            speaks = floor
+    if is_unclear:
         found = diarized((len(speaks),) * 2)
         if len(found.activity) == len(speaks):
             order = best_order(unit(np.float32(speaks)) @ unit(found.activity).T)
@@ -57,6 +68,38 @@ def _roster_given(
     return Roster(
         speaks.astype(np.float32), _best_microphones(recording, alone + IN_OVERLAP * speaks)
     )
+
+
+def _floor(recording: Recording, speaks: Flags, alone: Flags) -> Flags:
+    """One microphone cannot part turns that overlap, so each frame must go to one talker.
+
+    A turn inside another's is an interjection, and keeps the floor. So does someone who is never
+    heard alone. Between the others, the voice decides.
+    """
+    spans, floor = [runs(row) for row in speaks], alone.copy()
+    is_known = alone.sum(1) >= vad_frames(ALONE)
+
+    def voice_in(frames: Int[np.ndarray, " frames"]) -> np.ndarray:
+        parts = runs(np.bincount(frames) > 0) * VAD_HOP
+        clip = np.concatenate([recording.working.read(*part)[0] for part in parts.tolist()])
+        clip = np.pad(clip, (0, max(round(SHORTEST * SAMPLE_RATE) - len(clip), 0)))
+        return np.asarray(embed_voice(clip, SAMPLE_RATE)) if np.ptp(clip) else np.zeros(SIZE)
+
+    voice_of = cache(lambda talker: voice_in(np.flatnonzero(alone[talker])[: vad_frames(KNOWN)]))
+    changes = np.flatnonzero(np.diff(speaks).any(0)) + 1
+    for start, stop in pairwise([0, *changes.tolist(), speaks.shape[1]]):
+        if len(talkers := np.flatnonzero(speaks[:, start])) < 2:
+            continue
+        begin, end = np.transpose([spans[k][spans[k][:, 1] > start][0] for k in talkers])
+        holds = (begin[:, None] <= begin[None]) & (end[:, None] >= end[None])
+        talkers = talkers[~(holds & ~holds.T).any(1)]
+        if len(talkers) == 1 or not is_known[talkers].all():
+            floor[talkers[is_known[talkers].argmin()], start:stop] = True
+            continue
+        voices = np.stack([voice_of(talker) for talker in talkers])
+        for piece in np.array_split(np.arange(start, stop), -(-(stop - start) // LONGEST)):
+            floor[talkers[(voices @ voice_in(piece)).argmax()], piece] = True
+    return floor
 
 
 def _flags(given: Diarization, n_frames: int) -> Flags:

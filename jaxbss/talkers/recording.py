@@ -13,6 +13,7 @@ from jaxbss.planning.checks import require_waveform
 from jaxbss.planning.notes import Note
 from jaxbss.planning.readers import AudioReader, InMemory, Selected
 from jaxbss.planning.talkers import TalkerOptions
+from jaxbss.separation.reference import hiding_notes
 from jaxbss.source.network.bands import SAMPLE_RATE
 
 
@@ -55,6 +56,8 @@ def screened(reader: AudioReader, options: TalkerOptions, scan: Scan | None = No
             "turns; where two talk at once, they are not separated"
         )
         notes += (Note("one-signal", message),)
+    elif ref_mic != "best":
+        notes += hiding_notes(scan, ref_mic)
     recording = Recording(Selected(reader, live), power[live], live)
     return Screened(recording, ref_mic if ref_mic == "best" else live.index(ref_mic), notes)
 

@@ -13,7 +13,8 @@ from jaxbss.planning.limits import MAX_TALKERS
 from jaxbss.planning.notes import Note
 from jaxbss.source.network.layers import Weights
 from jaxbss.source.voice.embedding import load_voice_weights
-from jaxbss.talkers.diarization.people import owners_of
+from jaxbss.talkers.dereverberation import Dereverberated
+from jaxbss.talkers.diarization.people import is_dense, owners_of
 from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
 from jaxbss.talkers.diarization.places import places_in
 from jaxbss.talkers.diarization.record import Record, load_record
@@ -48,10 +49,28 @@ def roster_of(
     progress: Progress = lambda done: None,
 ) -> Roster:
     """There are fewer talkers than the least of `bounds` only if there is next to no speech."""
+    least, most = bounds
+    roster = _roster(recording, least, most, weights, progress)
+    if len(roster.activity) or not most or not recording.power.any():
+        return roster
+    # Reverberation fills the pauses by which the network knows speech, above all in overlap.
+    dry = recording._replace(reader=Dereverberated(recording.working))
+    return _roster(dry, least, most, weights, lambda done: None, is_last_try=True)
+
+
+def _roster(
+    recording: Recording,
+    least: int,
+    most: int,
+    weights: Weights,
+    progress: Progress,
+    is_last_try: bool = False,
+) -> Roster:
     record, n_frames = load_record(), count_vad_frames(recording.working.n_samples)
     if not (found := list(all_pieces(recording, record, weights, progress))):
         return Roster(np.zeros((0, n_frames), np.float32), np.zeros(0, int))
-    pieces, (least, most) = joined(found), bounds
+    pieces = joined(found)
+    least = max(least, int(is_last_try and is_dense(pieces, n_frames)))
     roster = roster_from(pieces, owners_of(pieces, record, least, most), n_frames)
     # Only blind separation can find a hidden talker, and that takes a channel for each.
     is_searched = 1 < least <= len(recording.channels) and n_frames <= CLIP

@@ -36,9 +36,11 @@ class Beamformed(NamedTuple):
     solitude: float  # 1 for one talker in a silent room, where there is nothing to take out
 
 
-def outputs_of(x: Samples, roster: Roster, mics: Mics, weights: Weights, dry: bool) -> Beamformed:
+def outputs_of(
+    x: Samples, roster: Roster, mics: Mics, weights: Weights, dry: bool, sound: Sound | None = None
+) -> Beamformed:
     """Each talker's first microphone must be their best."""
-    turns, best, sound = turns_of(roster.activity), mics[:, 0], listen(x, weights)
+    turns, best, sound = turns_of(roster.activity), mics[:, 0], sound or listen(x, weights)
     quietness = quietness_of(sound)
     solitude = quietness * silence_of(sound) if len(turns) == 1 else 0.0
     if len(x) == 1:

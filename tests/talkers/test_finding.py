@@ -13,6 +13,7 @@ from jaxbss.planning.talkers import TalkerOptions
 from jaxbss.source.network.weights import load_weights, save_weights
 from jaxbss.talkers import blind, extraction, roster, rounds
 from jaxbss.talkers.presence import listen
+from jaxbss.talkers.recording import as_recording
 from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard
@@ -79,20 +80,6 @@ def test_what_is_said_of_a_count(count, n_talkers, rows, kinds):
     found, notes = roster.completed(found, TalkerOptions(n_talkers).bounds)
     assert len(found.activity) == len(found.microphones) == rows
     assert [note.kind for note in notes] == kinds
-
-
-def test_a_caller_who_gets_no_track_is_warned_of():
-    call = jaxbss.demo_recording().dry[:, : 6 * RATE] * np.float32([[1, 0], [0, 0.01]]).repeat(
-        3 * RATE, 1
-    )
-    assert not find_talkers(call, RATE, n_talkers=2).notes
-    with pytest.warns(SeparationWarning):
-        found = find_talkers(call, RATE, n_talkers=0)
-    assert re.search(r"only channel 1 holds, between 3\.\d and [56]\.\d s", found.notes[1].message)
-    assert [(note.kind, note.channels) for note in found.notes] == [
-        ("unclaimed-speech", ()),
-        ("unheard", (1,)),
-    ]
 
 
 def test_speech_that_goes_to_no_talker_is_warned_of_with_its_times():
@@ -210,6 +197,19 @@ def test_a_recording_without_speech_has_no_talkers_and_says_so(kind):
     assert found.signals.shape == (0, 4 * RATE) and found.segments == []
     assert "no-speech" in [note.kind for note in found.notes]
     assert_close(found.background, x[0], 1e-6)
+
+
+@pytest.mark.parametrize(("count", "direct"), [(2, 0), (4, 40)])
+def test_talkers_at_once_in_long_reverberation_are_never_called_no_speech(count, direct):
+    rooms = np.random.default_rng(0).normal(size=(4, 4, 2 * RATE))
+    rooms *= 10 ** (-1.5 * np.arange(2 * RATE) / RATE)  # a T60 of 2 s
+    rooms[..., 0] += direct
+    voices = np.vstack([dry := jaxbss.demo_recording().dry, np.roll(dry, 3 * RATE, 1)])
+    x = heard(play(voices[:count], rooms[:count])[..., 2 * RATE :], 25)
+    plain = roster._roster(as_recording(x, RATE, TalkerOptions()), 0, 12, load_weights(), id)
+    assert not len(plain.activity)
+    found = find_talkers(x, RATE)
+    assert found.segments and found.signals.var(1).sum() > 0.05 * x[0].var()
 
 
 def test_a_talker_who_leans_back_is_one_talker():

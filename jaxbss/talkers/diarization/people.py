@@ -10,11 +10,14 @@ from jaxbss.talkers.diarization import cues
 from jaxbss.talkers.diarization.groups import PAIRS, Groups, Join, batches, joins, with_groups
 from jaxbss.talkers.diarization.pieces import Pieces
 from jaxbss.talkers.diarization.record import Record
+from jaxbss.talkers.mixture import FRAMES
+from jaxbss.talkers.presence import vad_frames
 
 NOBODY = -1
 SURELY = 3.0  # log odds: a join that later pieces could hardly speak against
 MOST_OPEN = 150  # groups that are carried from one batch to the next; the work grows as its square
 WORD = 0.15  # seconds: the least that one lasts
+DENSE = 0.4  # of a window: instruments and noises seldom pass for speech for so much of the time
 FURTHER = 14  # joins that may be undone to reach a count that was given
 
 Owners = Int[np.ndarray, " pieces"]
@@ -40,6 +43,12 @@ def _holds_a_word(pieces: Pieces) -> bool:
     """Then somebody spoke. The judges doubt short groups, but "no speech" would lose it all."""
     sure, seconds = cues.own_sums(pieces)[:, [cues.SURE_SECONDS, cues.SECONDS]].T
     return bool((sure > np.maximum(WORD, seconds / 2)).any())
+
+
+def is_dense(pieces: Pieces, n_frames: int) -> bool:
+    """Whether some window is full of speech. The judges drop overlap, but only people overlap."""
+    seconds = np.bincount(pieces.origins[:, 0], pieces.seconds).max()
+    return bool(vad_frames(seconds) > DENSE * min(n_frames, FRAMES))
 
 
 def gathered(pieces: Pieces, record: Record) -> Groups:
