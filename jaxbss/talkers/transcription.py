@@ -1,29 +1,27 @@
 """Who said what. Recognition itself is another library's work."""
 
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import tee
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxbss.dsp.resampling import at_rate
-from jaxbss.planning.readers import AudioReader, InMemory, Selected
+from jaxbss.planning.readers import AudioReader
 from jaxbss.planning.segments import Line, Segment
 from jaxbss.planning.talkers import DEFAULT_MODEL, require_speech_rate
+from jaxbss.talkers.decoding import Clip
 from jaxbss.talkers.utterances import Utterance, utterances
-from jaxbss.talkers.whisper import PAUSE, RATE, WINDOW, Clip, Whisper
+from jaxbss.talkers.whisper import Whisper
 
 if TYPE_CHECKING:
     from jaxbss.linalg.arrays import Progress
     from jaxbss.talkers.finding import Talkers
 
-PEAK = 0.5  # of each batch: recognisers hear faint speech less well
-
 Model = str | os.PathLike[str] | Callable[[Clip], Any]
-Recogniser = Callable[[Iterable[Sequence[Clip]]], Iterator[list[str]]]  # of one talker's batches
+# It takes one talker's utterances, and gives the place and the text of those that it hears.
+Recogniser = Callable[[Sequence[Utterance]], Iterator[tuple[int, str]]]
 
 
 def transcribe(
@@ -39,14 +37,14 @@ def transcribe(
         sample_rate: that of the recording, in hertz.
         model: a Whisper's name on the Hugging Face hub, or a folder that holds one. Or any function
             that takes one line's float32 samples at 16 kHz, and gives its text.
-        language: Whisper's code for it, such as "en". By default Whisper tells it from the speech.
+        language: Whisper's code for it, such as "en". By default it is told from each few seconds.
 
     Returns:
         (talker, start, end, text) for each line, in the order of their starts. As in `segments`, a
         talker is a row of `signals` and of `names`, and the times are seconds.
 
     Raises:
-        ImportError: if Whisper is asked for and the extra is not installed.
+        ImportError: if Whisper is asked for and the extra is not installed, or is too old.
         ValueError: for a model that cannot be loaded, an unknown language or a wrong rate.
 
     Example:
@@ -58,12 +56,12 @@ def transcribe(
     if not (hasattr(found, "signals") and hasattr(found, "segments")):
         raise ValueError(f"expected what find_talkers gives, but got {type(found).__name__}")
     require_speech_rate(sample_rate)
-    tracks = InMemory(np.asarray(found.signals), round(sample_rate))
+    cure = "give the sample_rate that find_talkers had"
+    if (rate := getattr(found, "_sample_rate", None) or sample_rate) != sample_rate:
+        raise ValueError(f"the tracks are at {rate:g} Hz, not at {sample_rate:g} Hz: {cure}")
+    tracks = _Tracks(found, round(sample_rate))
     if any(end > tracks.n_samples / sample_rate + 0.01 for *_, end in found.segments):
-        raise ValueError(
-            f"at {sample_rate:g} Hz the tracks end before their segments do: give the sample_rate "
-            "that find_talkers had"
-        )
+        raise ValueError(f"at {sample_rate:g} Hz the tracks end before their segments do: {cure}")
     return lines_in(tracks, found.segments, recogniser_of(model, language))
 
 
@@ -84,43 +82,37 @@ def lines_in(
     progress: "Progress" = lambda done: None,
 ) -> list[Line]:
     """Whoever says most comes first, since their speech tells the language best."""
-    seconds: Any = Counter()
-    for talker, start, end in segments:
-        seconds[talker] += end - start
+    found = utterances(tracks, segments)
+    seconds = {talker: sum(one.end - one.start for one in own) for talker, own in found.items()}
     lines, done = [], 0.0
-    for talker, _ in seconds.most_common():
-        track = at_rate(Selected(tracks, [talker]), RATE)
-        own = [(start, end) for who, start, end in segments if who == talker]
-        batches, copies = tee(_batches(utterances(track, own)))
-        for batch, texts in zip(batches, recogniser(map(_clips, copies)), strict=True):
-            for (start, end, _), text in zip(batch, texts, strict=True):
-                lines.append(Line(talker, start, end, " ".join(text.split())))
-                done += end - start
-            progress(min(done / seconds.total(), 1))
+    for talker in sorted(found, key=lambda talker: -seconds[talker]):
+        for place, text in recogniser(found[talker]):
+            one = found[talker][place]
+            lines.append(Line(talker, one.start, one.end, " ".join(text.split())))
+            done += one.end - one.start
+            progress(min(done / (sum(seconds.values()) or 1), 1))
     said = (line for line in lines if any(character.isalnum() for character in line.text))
     return sorted(said, key=lambda line: (line.start, line.talker))
 
 
-def _batches(found: Iterable[Utterance]) -> Iterator[list[Utterance]]:
-    batch: list[Utterance] = []
-    for one in found:
-        if sum(len(other.samples) / RATE + PAUSE for other in (*batch, one)) > WINDOW:
-            yield batch
-            batch = []
-        batch.append(one)
-    if batch:
-        yield batch
+class _Tracks:
+    """A reader of the talkers and then the background, which copies only what is read."""
 
+    def __init__(self, found: "Talkers", sample_rate: int) -> None:
+        signals, background = np.asarray(found.signals), getattr(found, "background", ())
+        # Tracks that the caller has cut or resampled no longer go with it.
+        self._rows = [*signals, *[background] * (len(background) == signals.shape[-1])]
+        self.n_channels, self.n_samples = len(self._rows), signals.shape[-1]
+        self.sample_rate = sample_rate
 
-def _clips(batch: Sequence[Utterance]) -> list[Clip]:
-    peak = max(abs(one.samples).max() for one in batch)
-    return [one.samples / peak * PEAK for one in batch]
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "tracks samples"]:
+        return np.array([row[start:stop] for row in self._rows], np.float32)
 
 
 def _one_by_one(
-    model: Callable[[Clip], Any], batches: Iterable[Sequence[Clip]]
-) -> Iterator[list[str]]:
-    return ([_text_of(model(clip)) for clip in clips] for clips in batches)
+    model: Callable[[Clip], Any], found: Sequence[Utterance]
+) -> Iterator[tuple[int, str]]:
+    return enumerate(_text_of(model(one.read())) for one in found)
 
 
 def _text_of(result: Any) -> str:

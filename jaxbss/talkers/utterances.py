@@ -1,41 +1,110 @@
-"""A talker's segments as utterances: stretches that each suit one line of subtitles."""
+"""Each talker's segments as utterances: stretches that each suit one line of subtitles."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.planning.readers import AudioReader
+from jaxbss.dsp.resampling import at_rate
+from jaxbss.dsp.smoothing import averaged, flagged, runs
+from jaxbss.planning.readers import AudioReader, Selected
+from jaxbss.planning.segments import Segment
+from jaxbss.source.network.bands import HOP_LENGTH
+from jaxbss.source.network.weights import on_device
+from jaxbss.talkers.decoding import FRAME, RATE, Clip
+from jaxbss.talkers.presence import listen
+from jaxbss.talkers.timing import LIKELY, SHORTEST
 
 LONGEST = 8.0  # seconds: about two lines of subtitles
 PAUSE = 0.6  # seconds: a shorter one lies within a sentence
 MARGIN = 0.15  # seconds: a word begins and ends more faintly than a segment does
-FAINTEST = 1e-3  # of the talker's mean power: below even a murmur, so it is what others left
 TICK = 0.01  # seconds
 DIP = 15  # ticks: longer than the silence within a word
+PEAK = 0.5  # of each clip: recognisers hear faint speech less well
+FLOOR = 4e-3  # of its peak: in deeper silence the speech network misses a lone word
+# Ratios of powers.
+FAINT = 0.1  # to the louder sounds: so little may be what the cleaning left of a noise
+MURMUR = 1e-3  # to the talker's mean: below it, what is faint is what others left
+INAUDIBLE = 1e-6  # to what sounds at the same time
 
 Span = tuple[float, float]
+
+_weights = cache(lambda: on_device(None))
 
 
 class Utterance(NamedTuple):
     start: float
     end: float
-    samples: Float[np.ndarray, " samples"]  # with its margins
+    track: AudioReader
+    wider: Span  # with its margins
+
+    def read(self) -> Clip:
+        x = _read(self.track, *self.wider)[0]
+        return x / (abs(x).max(initial=0) or 1) * PEAK
 
 
-def utterances(track: AudioReader, segments: Sequence[Span]) -> Iterator[Utterance]:
-    """Of one channel. No sample is in two of them, and none is as good as silent."""
-    if not (spans := [part for span in _joined(sorted(segments)) for part in _cut(track, *span)]):
-        return
+def utterances(tracks: AudioReader, segments: Sequence[Segment]) -> dict[int, list[Utterance]]:
+    """Each talker's, but for those that hold only what was left of other sounds.
+
+    No sample is in two of them. Any tracks past the talkers' hold the rest of the recording.
+    """
+    found, powers, means = {}, {}, {}
+    for talker in sorted({talker for talker, *_ in segments}):
+        spans = [(start, end) for who, start, end in segments if who == talker]
+        found[talker] = own = _of_track(at_rate(Selected(tracks, [talker]), RATE), spans)
+        powers[talker] = np.array([_powers(_read(tracks, *one.wider)) for one in own])
+        seconds = [one.end - one.start + TICK for one in own]
+        means[talker] = np.average(powers[talker][:, talker], weights=seconds)
+
+    def is_said(one: Utterance, talker: int, at_once: Float[np.ndarray, " tracks"]) -> bool:
+        own, total = at_once[talker], at_once.sum()
+        if own <= INAUDIBLE * total or own < min(MURMUR * means[talker], FAINT * total):
+            return False
+        return bool(own > FAINT * max(total, *means.values()) or speech_in(one.read()).any())
+
+    return {
+        talker: [
+            one for one, row in zip(own, powers[talker], strict=True) if is_said(one, talker, row)
+        ]
+        for talker, own in found.items()
+    }
+
+
+def speech_in(x: Clip) -> Bool[np.ndarray, " frames"]:
+    """The frames of Whisper in which the speech network hears speech, at whatever level."""
+    hiss = FLOOR * abs(x).max() * np.random.default_rng(0).normal(size=(1, len(x)))
+    is_speech = listen(x + hiss, _weights()).presence[1:] > LIKELY
+    found = runs(is_speech, least=round(SHORTEST * RATE / HOP_LENGTH))
+    return flagged(found * HOP_LENGTH // FRAME, len(x) // FRAME)
+
+
+def seconds_of_speech(x: Clip) -> float:
+    return speech_in(x).sum() * FRAME / RATE
+
+
+def halves(x: Clip) -> list[Clip]:
+    """Each has a good part of the speech, of which there must be some."""
+    times = np.flatnonzero(speech_in(x)) * FRAME
+    margin = min(len(times) // 4, RATE // FRAME)
+    first, last = times[margin], times[-margin]
+    return np.split(x, [first + round(_quietest(x[first:last]) * RATE)])
+
+
+def _quietest(x: Clip) -> float:
+    """The time at which a cut is least likely to go through a word."""
+    size = round(TICK * RATE)
+    power = x[: len(x) // size * size].reshape(-1, size).var(1, np.float64)
+    return TICK * int(averaged(power, DIP).argmin())
+
+
+def _of_track(track: AudioReader, segments: Sequence[Span]) -> list[Utterance]:
+    spans = [part for span in _joined(sorted(segments)) for part in _cut(track, *span)]
     starts, ends = np.transpose(spans)
     borders = np.r_[-np.inf, (ends[:-1] + starts[1:]) / 2, np.inf]
     wider = np.c_[np.maximum(starts - MARGIN, borders[:-1]), np.minimum(ends + MARGIN, borders[1:])]
-    clips = (_read(track, *span) for span in wider)
-    powers = np.array([x.var(dtype=float) if len(x) else 0 for x in clips])
-    for index in np.flatnonzero(powers > FAINTEST * np.average(powers, weights=ends - starts)):
-        yield Utterance(*spans[index], _read(track, *wider[index]))
+    return [Utterance(*span, track, tuple(one)) for span, one in zip(spans, wider, strict=True)]
 
 
 def _joined(segments: Sequence[Span]) -> list[Span]:
@@ -49,20 +118,21 @@ def _joined(segments: Sequence[Span]) -> list[Span]:
 
 
 def _cut(track: AudioReader, start: float, end: float) -> Iterator[Span]:
-    """Where it is quietest, so that no word is cut in two."""
-    size = round(TICK * track.sample_rate)
     while end - start > LONGEST:
         first = start + LONGEST / 4
-        x = _read(track, first, min(start + LONGEST, end - LONGEST / 4))
-        if not (n_ticks := len(x) // size):
+        x = _read(track, first, min(start + LONGEST, end - LONGEST / 4))[0]
+        if len(x) < TICK * RATE:
             break
-        power = averaged(x[: n_ticks * size].reshape(n_ticks, size).var(1, np.float64), DIP)
-        yield start, (start := round(first + TICK * int(power.argmin()), 3))
+        yield start, (start := round(first + _quietest(x), 3))
     yield start, end
 
 
-def _read(track: AudioReader, start: float, end: float) -> Float[np.ndarray, " samples"]:
+def _powers(x: Float[np.ndarray, "tracks samples"]) -> Float[np.ndarray, " tracks"]:
+    return x.var(1, np.float64) if x.size else np.zeros(len(x))
+
+
+def _read(tracks: AudioReader, start: float, end: float) -> Float[np.ndarray, "tracks samples"]:
     first, last = (
-        min(max(round(at * track.sample_rate), 0), track.n_samples) for at in (start, end)
+        min(max(round(at * tracks.sample_rate), 0), tracks.n_samples) for at in (start, end)
     )
-    return track.read(first, last)[0]
+    return tracks.read(first, last)

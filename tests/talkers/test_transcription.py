@@ -1,11 +1,20 @@
+import io
+import shutil
+import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import soundfile
 
 import jaxbss
 from jaxbss import transcribe
-from jaxbss.talkers import whisper
+from jaxbss.dsp.resampling import at_rate
+from jaxbss.planning.readers import InMemory
+from jaxbss.talkers import checkpoints
+from jaxbss.talkers.decoding import Network, Step
 
 RATE, TINY = 16_000, "openai/whisper-tiny"
 
@@ -74,31 +83,135 @@ def test_a_missing_extra_is_named(monkeypatch):
         transcribe(result(tones(1, RATE), []), RATE, "some/model")
 
 
-def test_a_loop_is_cut_after_its_first_round():
-    loop = " Well, I said" + " it is so and" * 30
-    assert whisper._is_loop(loop) and whisper._once(loop).split() == loop.split()[:7]
-    assert not whisper._is_loop(" No, no, no. It is so, and it is so again.")
+def test_a_rate_other_than_that_of_the_tracks_is_refused():
+    found = result(tones(3, 48_000), [(0, 1, 3)])
+    found._sample_rate = 48_000
+    with pytest.raises(ValueError, match="at 48000 Hz, not at 16000 Hz"):
+        transcribe(found, RATE, pitches)
 
 
+def noises():
+    time, hiss = np.arange(4 * RATE) / RATE, np.random.default_rng(0).normal(size=4 * RATE)
+    hum = sum(np.sin(2 * np.pi * 50 * k * time) / k for k in range(1, 12))
+    tune = 2 ** (np.floor(2 * time) % 4 / 6)
+    chords = sum(np.sin(2 * np.pi * pitch * tune * time) for pitch in (262, 330, 392))
+    sounds = hiss, hum, chords * np.exp(-4 * (time % 0.5)), hiss * np.exp(-40 * (time % 0.37))
+    return [np.float32(0.3 * x / abs(x).max()) for x in sounds]
+
+
+def in_turns(*turns):
+    """Each turn is a talker and their sound, and a second passes between two."""
+    ends = np.cumsum([len(x) + RATE for _, x in turns])
+    signals, segments = np.zeros((2, ends[-1]), np.float32), []
+    for (talker, x), end in zip(turns, ends, strict=True):
+        signals[talker, end - len(x) : end] = x
+        segments.append((talker, (end - len(x)) / RATE, end / RATE))
+    return jaxbss.Talkers(signals, 0 * signals[0], segments, [0, 0], ())
+
+
+@pytest.fixture(scope="module")
+def speech():
+    return jaxbss.demo_recording().dry[0, : 4 * RATE]
+
+
+@pytest.mark.parametrize("gain", [1e-9, 1e-3, 0.03])
+@pytest.mark.parametrize("talker", [0, 1])
+def test_what_is_left_of_a_noise_has_no_line_but_faint_speech_has(speech, gain, talker):
+    word = np.pad(speech[3200:11_200], RATE)
+    turns = [(talker, gain * x) for x in (speech, word, *noises())]
+    found = in_turns((0, speech), *turns)
+    assert [line[:3] for line in transcribe(found, RATE, lambda clip: "a")] == found.segments[:3]
+
+
+def test_a_given_turn_of_noise_has_no_line_at_any_level(speech):
+    sounds = [speech, *noises(), 1e-4 * noises()[0]]
+    x = np.concatenate(sounds) + 1e-5 * np.resize(noises()[0], 24 * RATE)
+    turns = [("ben" if start else "anna", start + 0.4, start + 3.6) for start in range(0, 24, 4)]
+    with warnings.catch_warnings(action="ignore"):
+        found = jaxbss.find_talkers(x[None], RATE, segments=turns)
+    assert transcribe(found, RATE, lambda clip: "a") == [(0, 0.4, 3.6, "a")]
+
+
+@pytest.mark.parametrize(("gain", "has_spoken"), [(0.01, True), (1e-4, False)])
+def test_what_is_left_of_another_talker_has_no_line(speech, gain, has_spoken):
+    found = in_turns((0, speech), (1, has_spoken * speech))
+    found.signals[1] += gain * found.signals[0]
+    found.segments.append((1, *found.segments[0][1:]))
+    lines = transcribe(found, RATE, lambda clip: "a")
+    assert [line[:3] for line in lines] == found.segments[: 1 + has_spoken]
+
+
+def said(voice, text):
+    if not shutil.which("espeak-ng"):
+        pytest.skip("needs espeak-ng")
+    command = ["espeak-ng", "-v", voice, "-s", "140", "--stdout", text]
+    x, rate = soundfile.read(io.BytesIO(subprocess.check_output(command)), dtype="float32")
+    reader = at_rate(InMemory(x[None], rate), RATE)
+    return reader.read(0, reader.n_samples)[0]
+
+
+@pytest.mark.whisper
+def test_whisper_invents_nothing_in_loud_noises(speech):
+    found = in_turns((0, speech), *((talker, x) for talker in (0, 1) for x in noises()))
+    assert [line[:3] for line in transcribe(found, RATE, TINY)] == found.segments[:1]
+
+
+@pytest.mark.whisper
+def test_whisper_follows_a_change_of_language():
+    first, second = jaxbss.demo_recording().dry[:, : round(7.9 * RATE)]
+    spanish = said("es", "Buenos días a todos, hoy vamos a hablar del presupuesto del próximo año.")
+    lines = transcribe(in_turns((0, spanish), (0, first), (0, second), (1, spanish)), RATE, TINY)
+    words = ["hablar", "crossing", "honey", "hablar"]
+    assert all(word in line.text for word, line in zip(words, lines, strict=True))
+
+
+@pytest.mark.whisper
+def test_whisper_gives_each_line_of_mandarin_its_own_words():
+    turns = ["ni3 hao3", "wo3 shi4 zhong1 guo2 ren2", "xie4 xie5 da4 jia1"]
+    found = in_turns(*((0, said("cmn-latn-pinyin", one)) for one in turns))
+    lines = transcribe(found, RATE, TINY, "zh")
+    assert [line[:3] for line in lines] == found.segments
+    assert lines[0].text.strip("!,。").endswith("好") and lines[1].text.startswith("我")
+
+
+@pytest.mark.whisper
 @pytest.mark.parametrize(
-    ("last", "first"),
+    "text",
     [
-        ((0.6, 1.0), (1.7, 1.9)),
-        ((0.6, 1.8), (1.8, 2.0)),  # the last word takes in the pause
-        ((0.6, 1.0), (1.0, 1.8)),  # the next word does
-        ((0.6, 1.0), (1.5, 1.5)),
-        ((0.6, 1.0), (1.7, None)),
-        ((0.6, 1.0), (1.7, 30.0)),
+        "आज मौसम बहुत अच्छा है और हम सब बाहर घूमने जा रहे हैं।",
+        "আজ আবহাওয়া খুব ভালো এবং আমরা সবাই বাইরে বেড়াতে যাচ্ছি।",
+        "இன்று வானிலை மிகவும் நன்றாக இருக்கிறது, நாங்கள் வெளியே போகிறோம்.",
+        "วันนี้อากาศดีมากและพวกเราทุกคนจะออกไปเดินเล่นข้างนอก",
+        "ဒီနေ့ ရာသီဥတု အရမ်းကောင်းပြီး ကျွန်တော်တို့ အပြင်ထွက်မယ်။",
     ],
+    ids=["hi", "bn", "ta", "th", "my"],
 )
-def test_a_word_stays_in_its_line_whichever_pause_its_times_take_in(last, first):
-    # One clip sounds until 1.0 s, and the next from 1.7 s on.
-    parts = [
-        np.repeat([0.1, 0.001, 0], [16_000, 4800, 4800]),
-        np.repeat([0.001, 0.3], [1600, 8000]),
-    ]
-    words = [{"text": " last", "timestamp": last}, {"text": " first", "timestamp": first}]
-    assert whisper._shared_out(words, parts) == [" last", " first"]
+def test_whispers_own_tokens_for_a_sentence_are_kept_in_any_script(speech, monkeypatch, text):
+    """The smallest model cannot hear these languages, so its tokens are given."""
+    tokens = checkpoints.load(TINY).tokenizer.encode(text, add_special_tokens=False)
+    frames = np.linspace(0, 199, len(tokens)).round()
+    steps = [Step(one, 0, np.arange(1500) == at) for one, at in zip(tokens, frames, strict=True)]
+    monkeypatch.setattr(Network, "steps", lambda *_: iter(steps))
+    assert [line.text for line in transcribe(in_turns((0, speech)), RATE, TINY, "hi")] == [text]
+
+
+@pytest.mark.whisper
+def test_whisper_writes_a_phrase_as_often_as_it_was_said(speech):
+    phrase = np.pad(speech[: round(1.15 * RATE)], (0, 3000))
+    lines = transcribe(in_turns((0, np.tile(phrase, 7))), RATE, TINY)
+    assert " ".join(line.text for line in lines).count("leaves") == 7
+
+
+@pytest.mark.whisper
+def test_two_threads_give_the_same_lines_and_leave_the_warnings_alone(speech, monkeypatch):
+    from transformers import logging
+
+    found = in_turns((0, speech), (0, speech[: 2 * RATE]))
+    lines, before = transcribe(found, RATE, TINY), (list(warnings.filters), logging.get_verbosity())
+    with monkeypatch.context() as patch, ThreadPoolExecutor(2) as threads:
+        patch.delattr(warnings, "catch_warnings")
+        assert list(threads.map(lambda _: transcribe(found, RATE, TINY), range(2))) == [lines] * 2
+    assert (warnings.filters, logging.get_verbosity()) == before
 
 
 @pytest.mark.whisper
@@ -111,7 +224,7 @@ def test_whisper_puts_each_word_in_its_own_line_by_name_and_from_a_folder(tmp_pa
     assert lines[0].text.startswith(("The ferry leaves", "The fairy leaves"))  # they sound the same
     assert lines[0].text.endswith("crossing.")
     assert lines[1].text.startswith("My neighbo") and lines[1].text.endswith("honey.")
-    whisper._load(TINY).save_pretrained(tmp_path)
+    checkpoints.load(TINY).save_pretrained(tmp_path)
     assert transcribe(found, RATE, tmp_path, "English") == lines
 
 
