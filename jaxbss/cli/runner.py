@@ -133,12 +133,15 @@ def _report(job: Job, outcome: Outcome) -> None:
     name = job.input.name
     if isinstance(outcome, Failure):
         tell(f"error: {outcome.message}")
-    elif not outcome.written:
+        return
+    # Also those of an earlier run, which may have been stopped before it told them.
+    for level, text in outcome.remarks:
+        if outcome.written or level == "warning":
+            tell(f"{level}: {name}: {text}")
+    if outcome.written:
+        say(f"{name}: {outcome.choice or 'already separated'}")
+        say(f"Wrote {', '.join(outcome.written)} to {job.folder}")
+    else:
         if (version := outcome.manifest.version) != __version__:
             tell(f"note: {name}: jaxbss {version} made its result; --overwrite makes it anew.")
         say(f"{name}: skipped, already separated in {job.folder}")
-    else:
-        for level, text in outcome.remarks:
-            tell(f"{level}: {name}: {text}")
-        say(f"{name}: {outcome.choice or 'already separated'}")
-        say(f"Wrote {', '.join(outcome.written)} to {job.folder}")

@@ -2,17 +2,20 @@
 
 import html
 import json
+import os
 import re
-from collections.abc import Sequence
+from bisect import bisect
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from jaxbss.files.cues import WORD_JOINER, Cue, read_cues
 from jaxbss.files.rttm import recording_label
 from jaxbss.planning.segments import Line
 
 FORMAT = 1
 SEGLST = "transcript.json"
 TRANSCRIPTS = ("transcript.txt", "transcript.srt", "transcript.vtt", SEGLST)
-WORD_JOINER = "\u2060"  # it is not seen
+UNTIMED = 8.0  # seconds for a line that was added to the plain text: as long as any of ours
 
 
 def write_transcripts(
@@ -28,12 +31,50 @@ def write_transcripts(
         (folder / name).write_bytes(content.encode())
 
 
-def read_transcript(folder: Path, names: Sequence[str]) -> list[Line]:
-    """What `write_transcripts` wrote."""
-    return [
-        Line(names.index(one["speaker"]), one["start_time"], one["end_time"], one["words"])
-        for one in json.loads((folder / SEGLST).read_bytes())
-    ]
+def read_transcript(folder: Path, names: list[str], edited: Collection[str] = ()) -> list[Line]:
+    """What `write_transcripts` wrote, with the changes in the files that were `edited`.
+
+    Where two of those change one line, the later counts. A name that is new is added to `names`.
+    """
+    paths = [folder / name for name in reversed(TRANSCRIPTS) if (folder / name).is_file()]
+    changed = sorted((one for one in paths if one.name in edited), key=os.path.getmtime)
+    timed = [one for one in paths if one not in changed and one.suffix != ".txt"]
+    first = next(iter([*timed, *(one for one in changed if one.suffix != ".txt"), *paths]))
+    cues = before = [_completed(cue, []) for cue in read_cues(first, names)]
+    for path in changed:
+        before = sorted(map(_rounded, before), key=lambda cue: cue.start)
+        after = [_rounded(_completed(cue, before)) for cue in read_cues(path, names)]
+        cues = _merged(list(map(_rounded, cues)), set(before), after)
+    names += dict.fromkeys(cue.name for cue in cues if cue.name not in names)
+    lines = (Line(names.index(name), start, end or start, text) for name, start, end, text in cues)
+    return sorted(lines, key=lambda line: (line.start, line.talker))
+
+
+def _completed(cue: Cue, before: Sequence[Cue]) -> Cue:
+    """The name or the times that it lacks are those of the line that it was made from."""
+    first, last = (bisect(before, cue.start + by, key=lambda one: one.start) for by in (-1, 1))
+    like = max(
+        before[max(first - 1, 0) : last],
+        key=lambda one: (int(one.start) == int(cue.start), one.text == cue.text, one[0] == cue[0]),
+        default=cue,
+    )
+    if cue.end is None:
+        is_same = like.end is not None and int(like.start) == cue.start
+        start, end = like[1:3] if is_same else (cue.start, cue.start + UNTIMED)
+        cue = cue._replace(start=start, end=end)
+    return cue._replace(name=cue.name or like.name)
+
+
+def _rounded(cue: Cue) -> Cue:
+    return cue._replace(start=round(cue.start, 3), end=round(cue.end or cue.start, 3))
+
+
+def _merged(cues: Sequence[Cue], before: set[Cue], after: Sequence[Cue]) -> list[Cue]:
+    """The `cues` with what one file changed from `before` to `after`."""
+    added = [cue for cue in after if cue not in before]
+    kept, spans = set(after), {cue[1:3] for cue in added}
+    stays = (cue for cue in cues if (cue in kept if cue in before else cue[1:3] not in spans))
+    return [*stays, *added]
 
 
 def _srt(number: int, name: str, line: Line) -> str:

@@ -1,13 +1,19 @@
 import json
 import os
+import re
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import soundfile
 
 import jaxbss
+from jaxbss.cli.jobs import results
+from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
+from jaxbss.cli.jobs.results import REPORT
 from jaxbss.files.transcripts import TRANSCRIPTS, read_transcript
 from jaxbss.talkers import transcription
 from tests.mixtures import assert_close
@@ -15,7 +21,7 @@ from tests.people import RATE, conversation, heard
 
 pytestmark = pytest.mark.xdist_group("talkers")
 STORED = Path(__file__).parents[1] / "release"
-FOLDER = Path("separated/a talk")
+FOLDER, TAKE = Path("separated/a talk"), Path("separated/take")
 LABELS = "0.3\t4\tBen B\n3.6\t7.5\tanna\n"
 RTTM = (
     "SPEAKER a_talk 1 0.300 3.700 <NA> <NA> Ben_B <NA> <NA>\n"
@@ -150,6 +156,122 @@ def test_the_tracks_outlast_a_transcription_that_fails(talkers, monkeypatch):
     monkeypatch.setattr(transcription, "recogniser_of", lambda model, language: recogniser)
     assert "out of memory" in talkers("--rttm", "labels.txt", "--transcribe").err
     assert "skipped" in talkers("--rttm", "labels.txt").out
+
+
+def contents(folder=FOLDER):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+@pytest.fixture
+def stored(command, says_its_name):
+    """Run the command on the stored result in format 4, of one talker on one microphone."""
+    shutil.copytree(STORED / "talkers_format_4", ".", dirs_exist_ok=True)
+    flags = "--format", "flac", "--rttm", "labels.txt"
+    return lambda *more: command("talkers", "take.flac", *flags, *more)
+
+
+def test_a_stored_result_in_format_4_opens_whole(stored):
+    before, manifest = contents(TAKE), read_manifest(TAKE)
+    assert manifest.model_revision and manifest.transcribed_turns and manifest.reported_edits
+    assert "skipped" in stored().out
+    manifest.write(TAKE)
+    assert contents(TAKE) == before
+    assert stored("--report").status == 0 and "(corrected)" in (TAKE / REPORT).read_text("utf-8")
+
+
+@pytest.mark.parametrize("flags", [["--overwrite"], ["--overwrite", "--report"], []])
+def test_an_earlier_result_is_whole_until_its_transcript_is_replaced(
+    talkers, says_its_name, monkeypatch, flags
+):
+    def recogniser(utterances):
+        assert contents() == before
+        raise MemoryError
+
+    flags = "--rttm", "labels.txt", "--transcribe", *flags
+    talkers(*flags, "--model", "one")
+    before = contents()
+    with monkeypatch.context() as patch:
+        patch.setattr(transcription, "recogniser_of", lambda model, language: recogniser)
+        assert "out of memory" in talkers(*flags, "--model", "two").err and contents() == before
+    assert talkers(*flags, "--model", "two").status == 0 and contents().keys() == before.keys()
+    assert "anna: two" in (FOLDER / "transcript.txt").read_text()
+    assert "skipped" in talkers(*set(flags) & {"--report"}, *flags[:3], "--model", "two").out
+
+
+def test_a_result_that_a_kill_left_half_moved_is_put_back(stored):
+    before = contents(TAKE)
+    (draft := results._new_draft_name(TAKE, TAKE)).mkdir()
+    for name in ("transcript.txt", "jaxbss.json"):
+        (TAKE / name).rename(draft / f"{name}.old")
+        (draft / name).touch()
+        (draft / f"{name}.new").touch()
+    assert "skipped" in stored().out and contents(TAKE) == before
+
+
+def test_the_warnings_of_a_run_that_was_stopped_are_told_by_the_next(
+    talkers, says_its_name, monkeypatch
+):
+    Path("labels.txt").write_text(LABELS.replace("Ben B", "Anna"))
+    with monkeypatch.context() as patch:
+        patch.setattr(transcription, "lines_in", mock.Mock(side_effect=KeyboardInterrupt))
+        with suppress(KeyboardInterrupt):
+            talkers("--rttm", "labels.txt", "--transcribe")
+    assert "transcript.txt" not in contents()
+    for flags, outcome in [([], "skipped"), (["--transcribe"], "already separated\nWrote")]:
+        result = talkers("--rttm", "labels.txt", *flags)
+        assert outcome in result.out and "taken for different people" in result.err
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
+
+
+def test_the_report_shows_each_edit_and_no_edit_is_lost(talkers, says_its_name):
+    def report():
+        before = contents()
+        assert "Wrote report.html to" in talkers(*flags).out and "skipped" in talkers(*flags).out
+        assert {name for name, _ in contents().items() - before.items()} == {REPORT, MANIFEST}
+        return (FOLDER / REPORT).read_text()
+
+    flags = "--rttm", "labels.txt", "--transcribe", "--model", "spoken", "--report"
+    talkers(*flags)
+    for name in TRANSCRIPTS:
+        edit(FOLDER / name, "spoken", name[-4:])
+        os.utime(FOLDER / name, (TRANSCRIPTS.index(name),) * 2)
+        assert report().count(f">{name[-4:]}</span>") == 2
+
+    edit(FOLDER / "transcript.json", "anna", "Carla")
+    assert re.search(r'data-file="anna.wav".*<bdi>Carla</bdi>', report())
+    edit(FOLDER / "talkers.rttm", "3.700 <NA> <NA> Ben_B", "2.000 <NA> <NA> Dan")
+    page = report()
+    assert re.search(r'<bdi>Dan</bdi><svg data-file="Ben%20B.wav".*width="25.0000%"', page)
+    assert page.count("<svg data-file") == 3
+
+    before = contents()
+    assert "transcript.json that was changed" in talkers(*flags, "--language", "de").err
+    assert contents() == before
+
+
+def test_a_transcript_follows_an_edit_of_the_turns(talkers, says_its_name):
+    flags = "--rttm", "labels.txt", "--transcribe", "--model", "one"
+    talkers(*flags)
+    edit(FOLDER / "talkers.rttm", "3.600 3.900 <NA> <NA> anna", "5 2 <NA> <NA> Carla")
+    assert "Wrote" in talkers(*flags).out and "skipped" in talkers(*flags).out
+    assert (FOLDER / "transcript.txt").read_text().endswith("Ben B: one\n[00:00:05] Carla: one\n")
+
+
+@pytest.mark.parametrize("format", [3, 4])
+def test_other_weights_in_the_same_folder_give_a_new_transcript(talkers, says_its_name, format):
+    flags = "--rttm", "labels.txt", "--transcribe", "--model", "mine"
+    Path("mine").mkdir()
+    (weights := Path("mine/model.safetensors")).write_text("first")
+    talkers(*flags)
+    edit(FOLDER / MANIFEST, '"format": 4', f'"format": {format}')
+    assert "skipped" in talkers(*flags).out
+    weights.write_text("other")
+    assert "Wrote transcript.txt" in talkers(*flags).out
+    weights.touch()
+    assert "skipped" in talkers(*flags).out
 
 
 def test_silence_has_an_empty_transcript(command, record, x, says_its_name):

@@ -7,23 +7,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from jaxbss.cli.failures import worded
+from jaxbss.cli.jobs.cast import segments_in, tracks_of
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest, sha256
-from jaxbss.cli.jobs.results import REPORT, RTTM, draft_of, results_in
+from jaxbss.cli.jobs.results import REPORT, RTTM, changed_file, draft_of, refusal, results_in
 from jaxbss.cli.jobs.task import Summary
 from jaxbss.files.audio import open_recording
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import FORMATS
 from jaxbss.files.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
-from jaxbss.files.turns import read_turns
-from jaxbss.planning.names import rttm_labels
 from jaxbss.planning.notes import message_of
-from jaxbss.planning.segments import Diarization, Segment
+from jaxbss.planning.readers import Selected
+from jaxbss.planning.segments import Diarization
 from jaxbss.planning.talkers import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from jaxbss.cli.jobs.job import Job
     from jaxbss.linalg.arrays import Progress
 
+EDITABLE = (RTTM, *TRANSCRIPTS)
 MISFIT = "it does not fit the files beside it. Make the result anew with --overwrite."
 
 
@@ -46,6 +47,27 @@ class Transcription(NamedTuple):
         except (ImportError, ValueError) as error:
             raise ValueError(f"{worded(message_of(error))}.") from None
 
+    def revision(self) -> str:
+        from jaxbss.talkers.checkpoints import revision
+
+        return revision(self.model)
+
+    def made(self, manifest: Manifest, folder: Path) -> bool:
+        """Whether that result's transcript is from this model as it is today, and this language."""
+        from jaxbss.talkers.checkpoints import files_of
+
+        if manifest.transcription != self._asdict():
+            return False
+        if manifest.model_revision:
+            return self.revision() in (manifest.model_revision, "")
+        # Format 3 has no revision, so only the files' times can tell.
+        written = min(os.path.getmtime(folder / name) for name in TRANSCRIPTS)
+        return all(os.path.getmtime(path) <= written for path in files_of(self.model))
+
+
+def remarks_in(manifest: Manifest) -> tuple[tuple[str, str], ...]:
+    return tuple(one.partition(": ")[::2] for one in manifest.remarks)
+
 
 def with_summary(
     manifest: Manifest, summary: Summary, remarks: Sequence[tuple[str, str]]
@@ -65,52 +87,89 @@ def with_additions(
     job: "Job", manifest: Manifest, progress: "Progress"
 ) -> tuple[Manifest, tuple[str, ...]]:
     """Write what the job asks for and the result lacks, and give the names of those files."""
-    folder, words = job.folder, job.transcription
+    folder = job.folder
     held = results_in(folder) & manifest.output_sha256.keys()
-    if words and manifest.transcription == words._asdict() and held.issuperset(TRANSCRIPTS):
-        words = None
+    edits = _edits(folder, manifest)
+    needs_words = _needs_words(job, manifest, held, edits)
     # A report from before format 3 stays unless one is asked for, since only it has the warnings.
-    is_outdated = bool(words) and REPORT in held and (job.report or bool(manifest.choice))
-    needs_report = is_outdated or (job.report and REPORT not in held)
-    if not (added := (*(TRANSCRIPTS if words else ()), *[REPORT] * needs_report)):
+    is_outdated = needs_words and REPORT in held and (job.report or bool(manifest.choice))
+    is_current = REPORT in held and manifest.reported_edits == edits
+    needs_report = is_outdated or (job.report and not is_current)
+    if not (added := (*TRANSCRIPTS * needs_words, *[REPORT] * needs_report)):
         return manifest, ()
-
-    suffix = FORMATS[manifest.audio_format].suffix
-    audio = [folder / name for name in manifest.output_sha256 if name.endswith(suffix)]
-    found = _diarization(folder, manifest.names or [path.stem for path in audio[:-1]], len(audio))
     with draft_of(folder, adding=True) as draft:
-        if words:
-            from jaxbss.talkers.transcription import lines_in
-
-            with open_recording(*audio) as tracks:
-                lines = lines_in(tracks, found.segments, words.recogniser(), progress)
-            write_transcripts(draft, folder.name, found.names, lines)
-        else:
-            lines = read_transcript(folder, found.names) if SEGLST in held else []
-        if needs_report:
-            from jaxbss.cli.report import write_report
-
-            summary = Summary(manifest.choice, manifest.microphones, (), None, found)
-            remarks = [one.partition(": ")[::2] for one in manifest.remarks]
-            with job.input.open() as opened:
-                mixture = job.input.lined_up(opened)
-                channels, heard_at = range(mixture.n_channels), manifest.microphones
-                if len(heard_at) not in (0, len(audio)) or not set(heard_at) <= set(channels):
-                    raise FileError(folder / MANIFEST, MISFIT)
-                write_report(draft / REPORT, job.input, mixture, audio, summary, remarks, lines)
-        if read_manifest(folder) != manifest:
-            raise FileError(folder, "another run changed this result meanwhile. Run this again.")
-        written = manifest.output_sha256 | {name: sha256(draft / name) for name in added}
-        settings: Any = words._asdict() if words else manifest.transcription
-        manifest = replace(manifest, output_sha256=written, transcription=settings)
-        manifest.write(draft)
-    return manifest, added
+        longer = write_additions(job, manifest, added, folder, draft, progress)
+        if read_manifest(folder) != manifest or _edits(folder, manifest) != edits:
+            raise FileError(folder, "this result was changed meanwhile. Run this again.")
+        longer.write(draft)
+    return longer, added
 
 
-def _diarization(folder: Path, names: list[str], n_files: int) -> Diarization:
-    rows = {label: row for row, label in enumerate(rttm_labels(names))}
-    listed = read_turns(folder / RTTM) if (folder / RTTM).stat().st_size else {}
-    turns = [turn for own in listed.values() for turn in own]
-    if n_files != len(names) + 1 or any(turn.name not in rows for turn in turns):
+def write_additions(
+    job: "Job",
+    manifest: Manifest,
+    added: Sequence[str],
+    folder: Path,
+    draft: Path,
+    progress: "Progress",
+) -> Manifest:
+    """Write those files into `draft`, from the result in `folder`."""
+    suffix, edits = FORMATS[manifest.audio_format].suffix, _edits(folder, manifest)
+    audio = [folder / name for name in manifest.output_sha256 if name.endswith(suffix)]
+    talkers = manifest.names or [path.stem for path in audio[:-1]]
+    if len(audio) != len(talkers) + 1:
         raise FileError(folder / MANIFEST, MISFIT)
-    return Diarization(names, [Segment(rows[name], start, end) for name, start, end, _ in turns])
+    names, lines = [*talkers, audio[-1].stem], []
+    segments = segments_in(folder / RTTM, names)
+    if (words := job.transcription) and SEGLST in added:
+        from jaxbss.talkers.transcription import lines_in
+
+        recogniser, revision = words.recogniser(), words.revision()
+        with open_recording(*audio) as tracks:
+            own = Selected(tracks, tracks_of(len(names), audio, segments))
+            lines = lines_in(own, segments, recogniser, progress)
+        write_transcripts(draft, job.folder.name, names, lines)
+        manifest = replace(
+            manifest,
+            transcription=words._asdict(),
+            model_revision=revision,
+            transcribed_turns=edits.get(RTTM, ""),
+        )
+    elif results_in(folder) & manifest.output_sha256.keys() & {*TRANSCRIPTS}:
+        lines = read_transcript(folder, names, edits)
+    if REPORT in added:
+        from jaxbss.cli.report import write_report
+
+        rows = tracks_of(len(names), audio, segments, lines)
+        others = {name: audio[row] for name, row in [*zip(names, rows, strict=True)][len(audio) :]}
+        found = Diarization(talkers, segments)
+        summary = Summary(manifest.choice, manifest.microphones, (), None, found)
+        with job.input.open() as opened:
+            mixture = job.input.lined_up(opened)
+            channels, heard_at = range(mixture.n_channels), manifest.microphones
+            if len(heard_at) not in (0, len(audio)) or not set(heard_at) <= set(channels):
+                raise FileError(folder / MANIFEST, MISFIT)
+            remarks = remarks_in(manifest)
+            write_report(draft / REPORT, job.input, mixture, audio, summary, remarks, lines, others)
+        manifest = replace(manifest, reported_edits=edits)
+    written = {name: sha256(draft / name) for name in added}
+    return replace(manifest, output_sha256=manifest.output_sha256 | written)
+
+
+def _edits(folder: Path, manifest: Manifest) -> dict[str, str]:
+    """The digest of each file of text that was changed after it was written."""
+    names = (name for name in EDITABLE if name in manifest.output_sha256)
+    digests = {name: sha256(folder / name) for name in names if (folder / name).is_file()}
+    return {name: one for name, one in digests.items() if one != manifest.output_sha256[name]}
+
+
+def _needs_words(job: "Job", manifest: Manifest, held: set[str], edits: dict[str, str]) -> bool:
+    """Raises if a new transcript is needed, and would replace someone's corrections."""
+    if not (words := job.transcription):
+        return False
+    corrected = edits.keys() & {*TRANSCRIPTS}
+    if held.issuperset(TRANSCRIPTS) and words.made(manifest, job.folder):
+        return not corrected and manifest.transcribed_turns != edits.get(RTTM, "")
+    if corrected:
+        raise refusal(job.folder, changed_file(corrected))
+    return True

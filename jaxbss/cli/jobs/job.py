@@ -8,15 +8,30 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxbss import __version__
 from jaxbss.cli.failures import FLAGS, worded
-from jaxbss.cli.jobs.additions import Transcription, with_additions, with_summary
+from jaxbss.cli.jobs.additions import (
+    EDITABLE,
+    Transcription,
+    remarks_in,
+    with_additions,
+    with_summary,
+    write_additions,
+)
 from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, full_names, read_manifest, sha256
 from jaxbss.cli.jobs.outputs import Outputs
-from jaxbss.cli.jobs.results import MIXTURE, REPORT, draft_of, require_folder, results_in
+from jaxbss.cli.jobs.results import (
+    MIXTURE,
+    REPORT,
+    changed_file,
+    draft_of,
+    refusal,
+    require_folder,
+    restore,
+    results_in,
+)
 from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.cli.jobs.task import Shape, Task, Work
 from jaxbss.dsp.faults.scan import scan_channels
-from jaxbss.files.errors import FileError
 from jaxbss.files.formats import FORMATS, require_writable
 from jaxbss.files.transcripts import TRANSCRIPTS
 from jaxbss.linalg.threads import one_blas_thread
@@ -91,22 +106,31 @@ def run_job(job: Job, progress: "Progress | None" = None) -> Done:
         audio_format=job.audio_format,
         **job.task.request,
     )
+    restore(job.folder)
     earlier, show = finished_result(job, wanted), progress or (lambda done: None)
+    share = 0.0 if earlier else SEPARATING
+
+    def transcribing(done: float) -> None:
+        show(share + (1 - share) * done)
+
     if earlier:
-        done, share = Done(earlier), 0.0
-    elif job.transcription:
-        job.transcription.recogniser()  # a missing model must be known before the wait
-        share = SEPARATING
-        done = _separated(job, wanted, lambda done: show(share * done))
-    else:
+        done = Done(earlier, remarks=remarks_in(earlier))
+    elif not job.transcription:
         return _separated(job, wanted, progress)
+    else:
+        job.transcription.recogniser()  # a missing model must be known before the wait
+        # New tracks displace an earlier transcript or report, so they must wait for the new ones.
+        waits = results_in(job.folder, job.names + job.extras) & {REPORT, *TRANSCRIPTS}
+        done = _separated(job, wanted, lambda x: show(share * x), transcribing if waits else None)
     # The tracks are in place by now, so they outlast a transcription that fails or is stopped.
-    manifest, added = with_additions(job, done.manifest, lambda x: show(share + (1 - share) * x))
+    manifest, added = with_additions(job, done.manifest, transcribing)
     return done._replace(manifest=manifest, written=done.written + added)
 
 
 @one_blas_thread()  # a cluster's worker has loaded BLAS before it gets our settings
-def _separated(job: Job, wanted: Manifest, progress: "Progress | None") -> Done:
+def _separated(
+    job: Job, wanted: Manifest, progress: "Progress | None", transcribing: "Progress | None" = None
+) -> Done:
     files, channels, *_ = job.input
     with job.input.open() as opened:
         recording = job.input.lined_up(opened)
@@ -128,10 +152,13 @@ def _separated(job: Job, wanted: Manifest, progress: "Progress | None") -> Done:
             written = {name: sha256(draft / name) for name in outputs.names}
             manifest = replace(wanted, output_sha256=written)
             manifest = with_summary(manifest, summary, remarks)
+            if transcribing:
+                added = [*TRANSCRIPTS, *[REPORT] * job.report]
+                manifest = write_additions(job, manifest, added, draft, draft, transcribing)
             manifest.write(draft)
             # Another run may have finished meanwhile.
             finished_result(job, wanted)
-    return Done(manifest, summary.choice, remarks, tuple(written))
+    return Done(manifest, summary.choice, remarks, tuple(manifest.output_sha256))
 
 
 def _remarks(notes: Iterable[Note], channels: Sequence[int] | None) -> tuple[tuple[str, str], ...]:
@@ -156,17 +183,22 @@ def finished_result(job: Job, wanted: Manifest) -> Manifest | None:
         holds = "the result of another input"
     elif flags := [FLAGS.get(name, name) for name in manifest.differences(wanted)]:
         holds = f"a result made with other options ({', '.join(flags)})"
-    elif changed := existing - {MANIFEST} - manifest.unchanged_outputs(job.folder):
-        holds = f"a {min(changed)} that was changed after it was written"
+    elif changed := _endangered(job, manifest, existing):
+        holds = changed_file(changed)
     elif _is_whole(job, manifest, existing):
         return manifest
     elif job.transcription or existing.isdisjoint(TRANSCRIPTS):
         return None
     else:
         holds = "a transcript, but not all of its tracks"
-    raise FileError(
-        job.folder, f"holds {holds}. Replace it with --overwrite, or choose a folder with -o."
-    )
+    raise refusal(job.folder, holds)
+
+
+def _endangered(job: Job, manifest: Manifest, existing: set[str]) -> set[str]:
+    """What was changed. But the text of a whole result may be edited, and is then read."""
+    changed = existing - {MANIFEST} - manifest.unchanged_outputs(job.folder)
+    editable = manifest.output_sha256.keys() & EDITABLE
+    return changed - editable if _is_whole(job, manifest, existing) else changed
 
 
 def _is_whole(job: Job, manifest: Manifest, existing: set[str]) -> bool:

@@ -35,10 +35,16 @@ class Manifest:
     choice: str = ""
     remarks: list[str] = field(default_factory=list)
     transcription: dict[str, Plain] = field(default_factory=dict)
+    # Format 4 says what else those two were made from, so that neither goes stale.
+    model_revision: str = ""
+    transcribed_turns: str = ""  # the digest of the RTTM, if it was edited
+    reported_edits: dict[str, str] = field(default_factory=dict)  # each edited file's digest
 
     def write(self, folder: Path) -> None:
         """In the oldest format that holds it all."""
         number = 3 if self.command == "talkers" else 2
+        if self.model_revision or self.transcribed_turns or self.reported_edits:
+            number = 4
         content = {"format": number} | {name: getattr(self, name) for name in LAYOUTS[number]}
         (folder / MANIFEST).write_bytes(json.dumps(content, indent=2).encode() + b"\n")
 
@@ -66,7 +72,7 @@ class Manifest:
 
 # For each format, the fields that it has, and what each must hold.
 _TYPES = [(one.name, one.type) for one in fields(Manifest)]
-LAYOUTS = {1: dict(_TYPES[:4]), 2: dict(_TYPES[:10]), 3: dict(_TYPES)}
+LAYOUTS = {1: dict(_TYPES[:4]), 2: dict(_TYPES[:10]), 3: dict(_TYPES[:15]), 4: dict(_TYPES)}
 
 
 def read_manifest(folder: Path) -> Manifest | None:

@@ -45,6 +45,15 @@ def results_in(folder: Path, coming: Iterable[str] = ()) -> set[str]:
     }
 
 
+def refusal(folder: Path, holds: str) -> FileError:
+    cure = "Replace it with --overwrite, or choose a folder with -o."
+    return FileError(folder, f"holds {holds}. {cure}")
+
+
+def changed_file(names: Iterable[str]) -> str:
+    return f"a {min(names)} that was changed after it was written"
+
+
 def _kind(name: str) -> str:
     """One name for Source_1.wav, source_2.wav and so on."""
     return re.sub(r"^(source|talker)_\d+\.", r"\1_1.", folded(name))
@@ -78,7 +87,8 @@ def draft_of(folder: Path, adding: bool = False) -> Iterator[Path]:
             raise FileError(folder, "another run took over this result. Let it finish.") from None
         raise
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        with suppress(OSError):
+            _discard(draft, folder)
 
 
 def abandon_drafts(folders: Iterable[Path]) -> None:
@@ -88,6 +98,16 @@ def abandon_drafts(folders: Iterable[Path]) -> None:
         for draft in _drafts_of(folder):
             let_go_of(draft)
         _remove_drafts(folder)
+
+
+def restore(folder: Path) -> None:
+    """Put back the result that a run was replacing at the moment when it was killed."""
+    if any(map(_is_half_moved, _drafts_of(folder))):
+        _remove_drafts(folder)
+
+
+def _is_half_moved(draft: Path) -> bool:
+    return os.path.exists(draft / MANIFEST) and os.path.exists(draft / f"{MANIFEST}.new")
 
 
 def _drafts_of(folder: Path) -> list[Path]:
@@ -105,7 +125,21 @@ def _remove_drafts(folder: Path) -> None:
         doomed = _new_draft_name(draft.parent, folder)
         with suppress(OSError):
             draft.rename(doomed)
-            shutil.rmtree(doomed)
+            _discard(doomed, folder)
+
+
+def _discard(draft: Path, folder: Path) -> None:
+    """Undo any swap that it began. If that fails it stays, since it holds the old result."""
+    if _is_half_moved(draft):
+        for mark in list(draft.glob("*.new")):
+            if not (draft / mark.stem).exists():
+                with suppress(FileNotFoundError):
+                    (folder / mark.stem).rename(draft / mark.stem)
+            if mark.stem != MANIFEST:
+                mark.unlink()
+        for old in sorted(draft.glob("*.old"), key=lambda path: path.stem == MANIFEST):
+            old.rename(folder / old.stem)
+    shutil.rmtree(draft, ignore_errors=True)
 
 
 def _draft_prefix(folder: Path) -> str:
@@ -122,16 +156,16 @@ def _swap_files(draft: Path, folder: Path, adding: bool) -> None:
     new = sorted((path.name for path in draft.iterdir()), key=lambda name: name == MANIFEST)
     old = sorted(results_in(folder, new), key=lambda name: name != MANIFEST)
     old = [name for name in old if folded(name) in new or not adding]
-    moves = [(folder / name, draft / f"{name}.old") for name in old]
-    moves += [(draft / name, folder / name) for name in new]
-    begun = []
+    # These marks let a later run undo the swap, for as long as the new manifest has not moved.
+    for name in new:
+        (draft / f"{name}.new").touch()
     try:
-        for origin, target in moves:
-            begun.append((origin, target))
-            origin.rename(target)
+        for name in old:
+            (folder / name).rename(draft / f"{name}.old")
+        for name in new:
+            (draft / name).rename(folder / name)
     except BaseException:
-        for origin, target in reversed(begun):
-            if not origin.exists():
-                with suppress(OSError):
-                    target.rename(origin)
+        if not (draft / MANIFEST).exists():
+            with suppress(OSError):
+                (folder / MANIFEST).rename(draft / MANIFEST)
         raise

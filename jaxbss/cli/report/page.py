@@ -1,7 +1,7 @@
 """The report's HTML."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from string import Template
 
@@ -29,8 +29,13 @@ def write_report(
     summary: Summary,
     remarks: Sequence[tuple[str, str]],
     lines: Sequence[Line] = (),
+    others: Mapping[str, Path] = {},
 ) -> None:
-    """Write the page for `mixture`, beside the finished `sources`."""
+    """Write the page for `mixture`, beside the finished `sources`.
+
+    In the segments and the lines, the numbers after the sources' are the `others`: people whom an
+    edit has named, each with the source that holds their speech.
+    """
     rate, seconds = mixture.sample_rate, mixture.n_samples / mixture.sample_rate
     numbers = given.channels or range(mixture.n_channels)
     template = Template(Path(__file__).with_name("template.html").read_text(encoding="utf-8"))
@@ -45,9 +50,11 @@ def write_report(
         )
         for level in ("warning", "note")
     }
+    people = [*sources, *others.values()], [*titles, *map(_title, others)]
+    who = timeline.section(*people, segments, lines, seconds) if segments or lines else ""
     page = template.substitute(
-        policy=timeline.POLICY if segments else "media-src data:",
-        timeline=timeline.section(sources, titles, segments, lines, seconds) if segments else "",
+        policy=timeline.POLICY if who else "media-src data:",
+        timeline=who,
         name=escaped(", ".join(file.name for file in given.files)),
         facts=f"{len(numbers)} channel{'s' * (len(numbers) > 1)}, {_clock(seconds)}, {rate} Hz",
         warnings=told["warning"],

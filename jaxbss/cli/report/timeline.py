@@ -24,9 +24,11 @@ def section(
     seconds: float,
 ) -> str:
     spoken = sum(end - start for _, start, end in segments)
+    turns = [[one[1:] for one in segments if one[0] == row] for row in range(len(tracks))]
     lanes = (
-        _lane(row, track, title, [one[1:] for one in segments if one[0] == row], seconds, spoken)
-        for row, (track, title) in enumerate(zip(tracks, titles, strict=True))
+        _lane(_colour(tracks, track), track, title, own, seconds, spoken)
+        for track, title, own in zip(tracks, titles, turns, strict=True)
+        if own or tracks.count(track) == 1  # else the track has a lane under another name
     )
     scale = "".join(f"<span>{label}</span>" for label in time_axis(seconds))
     return (
@@ -40,7 +42,7 @@ def section(
 
 
 def _lane(
-    row: int, track: Path, title: str, turns: Sequence[tuple], seconds: float, spoken: float
+    colour: str, track: Path, title: str, turns: Sequence[tuple], seconds: float, spoken: float
 ) -> str:
     bars = "".join(
         f'<rect x="{start / seconds:.4%}" width="{(end - start) / seconds:.4%}" height="100%"/>'
@@ -50,7 +52,7 @@ def _lane(
     share = f"<b>{own / spoken:.0%}</b> {clock_time(own)}" if turns else ""
     return (
         f'<div class="lane"><bdi>{escaped(title)}</bdi><svg data-file="{link_to(track)}" '
-        f'tabindex="0" role="button" aria-label="Play {escaped(title)}" fill="{_colour(row)}">'
+        f'tabindex="0" role="button" aria-label="Play {escaped(title)}" fill="{colour}">'
         f'{bars}<line y2="100%"/></svg><small class="share">{share}</small></div>'
     )
 
@@ -58,7 +60,8 @@ def _lane(
 def _transcript(tracks: Sequence[Path], titles: Sequence[str], lines: Sequence[Line]) -> str:
     rows = (
         f'<p class="line" tabindex="0" role="button" data-file="{link_to(tracks[talker])}" '
-        f'data-start="{start}" data-end="{end}" style="border-color: {_colour(talker)}">'
+        f'data-start="{start}" data-end="{end}" '
+        f'style="border-color: {_colour(tracks, tracks[talker])}">'
         f"<time>{clock_time(int(start))}</time> <b><bdi>{escaped(titles[talker])}</bdi></b> "
         f'<span dir="auto">{escaped(text)}</span></p>\n'
         for talker, start, end, text in lines
@@ -68,5 +71,5 @@ def _transcript(tracks: Sequence[Path], titles: Sequence[str], lines: Sequence[L
     return body if lines else ""
 
 
-def _colour(row: int) -> str:
-    return COLOURS[row % len(COLOURS)]
+def _colour(tracks: Sequence[Path], track: Path) -> str:
+    return COLOURS[tracks.index(track) % len(COLOURS)]

@@ -1,10 +1,11 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
 from jaxbss.cli.jobs.manifest import MANIFEST
-from jaxbss.cli.jobs.results import draft_of
+from jaxbss.cli.jobs.results import draft_of, restore
 from jaxbss.files.errors import FileError
 
 OLD = {"source_1.wav": "old", "source_3.wav": "old", MANIFEST: "old", "notes.txt": "mine"}
@@ -60,3 +61,33 @@ def test_an_interrupt_at_any_step_of_the_swap_restores_the_old_result(
     with pytest.raises(KeyboardInterrupt), draft_of(tmp_path) as draft:
         fill(draft, NEW)
     assert content(tmp_path) == OLD
+
+
+@pytest.mark.parametrize("adding", [False, True])
+def test_a_kill_at_any_step_of_the_swap_or_of_its_undoing_loses_nothing(
+    tmp_path, monkeypatch, adding
+):
+    """A copy of the folder after each step is what a kill at that moment would leave."""
+    left = []
+
+    def watched(step):
+        def copying(path, *arguments):
+            step(path, *arguments)
+            if path.is_relative_to(live):
+                left.append(shutil.copytree(live, tmp_path / str(len(left)) / "take"))
+
+        return copying
+
+    (live := tmp_path / "take").mkdir()
+    fill(live, OLD)
+    for name in ("rename", "touch", "unlink"):
+        monkeypatch.setattr(Path, name, watched(getattr(Path, name)))
+    with draft_of(live, adding) as draft:
+        fill(draft, NEW)
+    new, n_steps = content(live), len(left)
+    restore(live := left[-2])
+    assert len(left) > n_steps + 3
+    for folder in left:
+        restore(folder)
+        files = {path.name: path.read_text() for path in folder.iterdir() if path.is_file()}
+        assert files == (new if folder is left[n_steps - 1] else OLD)
