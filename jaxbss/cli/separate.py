@@ -134,7 +134,9 @@ class Separate(NamedTuple):
                 n_blocks += 1
         microphones = np.broadcast_to(first.ref_mic, n_sources).tolist()
         which = f" (first of {n_blocks} blocks)" * (n_blocks > 1)
-        if options.ref_mic == "best" or (options.ref_mic == "auto" and any(microphones)):
+        if np.ndim(first.ref_mic) or (
+            options.ref_mic == "auto" and first.ref_mic != scan.working[0]
+        ):
             heard_at = Message("the sources are heard at channels ", Channels(microphones), which)
             notes.append(Note("heard-at", heard_at))
         settings = "".join(f", {name}={value}" for name, value in self.settings.items())

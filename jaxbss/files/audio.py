@@ -27,10 +27,12 @@ class Recording(Placed):
         devices: the chosen channels of each file, at the file's own rate and length.
         paths: the file of each device.
         lossy: whether any of them went through a lossy codec.
-        time_reference: the first device's start, in samples since midnight at its own rate if
-            `sync` was asked for, else at the recording's.
-        notes: what was repaired, filled in or left out.
+        time_reference: the first device's start, in samples since midnight.
+        first_time_reference: the same, at that device's own rate.
+        notes: what was repaired, filled in or left out. `file_notes` are those of single files.
     """
+
+    lead = 0  # the samples before the first device's start
 
     def __init__(
         self,
@@ -49,18 +51,19 @@ class Recording(Placed):
         readers, notes = at_one_rate(self.devices, "files")
         super().__init__(readers, first_rows(readers), [0] * len(readers))
         self.lossy = any(file.lossy for file in used)
-        self.time_reference = used[0].time_reference
+        self.time_reference = self.first_time_reference = used[0].time_reference
+        if self.time_reference is not None:
+            scaled = self.time_reference * self.sample_rate // used[0].reader.sample_rate
+            self.time_reference = scaled % 2**64
         if not sync:
             notes += _compare_lengths(self.paths, readers, any_lengths)
-            if self.time_reference is not None:
-                scaled = self.time_reference * self.sample_rate // used[0].reader.sample_rate
-                self.time_reference = scaled % 2**64
         own = [
             note._replace(message=f"{file.path}: " * (len(files) > 1) + note.message)
             for file in used
             for note in file.notes
         ]
-        self.notes = tuple(dict.fromkeys(own if sync else own + notes))
+        self.file_notes = tuple(dict.fromkeys(own))
+        self.notes = self.file_notes if sync else (*self.file_notes, *notes)
 
     def started_together(self) -> "Recording":
         """The same files side by side, for when they cannot be synchronised."""

@@ -10,7 +10,7 @@ from jaxbss.dsp.faults.screening import lines_of
 from jaxbss.dsp.microphones import HIDDEN
 from jaxbss.linalg.arrays import argmax, namespace
 from jaxbss.linalg.numerics import peak, total
-from jaxbss.planning.channels import DEAD_CHANNEL
+from jaxbss.planning.channels import DEAD_CHANNEL, channel_notes
 from jaxbss.planning.notes import Channels, Keyword, Message, Note
 from jaxbss.planning.readers import AudioReader, Selected
 from jaxbss.separation.dropouts import Dropouts
@@ -22,6 +22,7 @@ STEADY = 1.5  # times its mean power: no frame of hiss or hum is louder
 UNRELATED = 0.1  # a correlation: below it, even steady sounds may be in one channel alone
 
 Powers = Float[np.ndarray, "channels frames"]
+Lines = list[list[int]]  # groups of channels that share no sound with one another
 
 
 class Reference(NamedTuple):
@@ -42,14 +43,42 @@ class Reference(NamedTuple):
         return self.stickiness < np.inf
 
     @property
+    def is_best(self) -> bool:
+        return self.stickiness == 1
+
+    @property
     def ref_mic(self) -> Any:
         """What the method is asked for. A choice among the channels needs them all."""
         return None if self.is_free else self.channel
 
-    def reported(self, mics: Int[Any, " sources"]) -> Any:
-        """One number, if "auto" is known to have left every source where it was."""
-        stayed = self.stickiness > 1 and namespace(mics) is np and (mics == self.channel).all()
-        return self.channel if stayed else mics
+    def heard(
+        self,
+        images: Float[Any, "sources channels samples"],
+        mics: Int[Any, " sources"],
+        lines: Lines,
+        dropouts: Dropouts | None,
+    ) -> Float[Any, "sources samples"]:
+        """Each source at its microphone; and while that drops out, at another of the same line.
+
+        What a source has on another line is no copy of its own sound, so "auto" keeps that too.
+        """
+        xp, rows = namespace(images, mics), np.arange(len(mics), dtype=np.int32)
+
+        def on(line: Int[np.ndarray, " channels"]) -> Float[Any, "sources samples"]:
+            is_own = (mics[:, None] == line[None]).any(1)
+            sources = images[rows, at := xp.where(is_own, mics, line[0])]
+            if dropouts is not None:
+                first = xp.asarray(line)[argmax(dropouts.is_live[line])]
+                spare = xp.take_along_axis(images, first[None, None], 1)[:, 0]
+                sources = xp.where(xp.asarray(dropouts.is_live)[at], sources, spare)
+            return sources * is_own[:, None] if self.is_best else sources
+
+        return total(on(np.array(line, np.int32)) for line in lines)
+
+    def reported(self, mics: Int[Any, " sources"], lines: Lines) -> Any:
+        """One number, if the sources are known to add up to that channel."""
+        may_stay = not self.is_best and len(lines) == 1 and namespace(mics) is np
+        return self.channel if may_stay and (mics == self.channel).all() else mics
 
 
 def reference_of(scan: Scan, ref_mic: Any) -> tuple[Reference, tuple[Note, ...]]:
@@ -59,9 +88,9 @@ def reference_of(scan: Scan, ref_mic: Any) -> tuple[Reference, tuple[Note, ...]]
     """
     if ref_mic is None or ref_mic == "best":
         return Reference.of(ref_mic, scan.working[0]), scan.reference(None)[1]
-    first, notes = scan.reference(0 if ref_mic == "auto" else ref_mic)
     if ref_mic != "auto":
-        return Reference(first), notes + hiding_notes(scan, int(first))
+        channel, notes = scan.reference(ref_mic)
+        return Reference(channel), notes + hiding_notes(scan, int(channel))
     levels = _levels(scan.frame_powers[scan.working])
     # A device that started late or stopped early gives way to one that heard it all.
     row = int(((levels == 0) & (levels.max(0, keepdims=True) > LOUD)).sum(1).argmin())
@@ -70,10 +99,12 @@ def reference_of(scan: Scan, ref_mic: Any) -> tuple[Reference, tuple[Note, ...]]
         covariance[row] ** 2 < UNRELATED**2 * covariance[row, row] * covariance.diagonal()
     )
     may_hide = is_unrelated.any() or (levels > np.maximum(LOUD, HIDDEN * levels[[row]])).any()
-    return Reference(scan.working[row], HIDDEN if may_hide else np.inf), notes
+    channel = scan.working[row]
+    notes = channel_notes(scan.report, channel if 0 in scan.report.dead else None)
+    return Reference(channel, HIDDEN if may_hide else np.inf), notes
 
 
-def lines_in(reader: AudioReader, scan: Scan) -> list[list[int]]:
+def lines_in(reader: AudioReader, scan: Scan) -> Lines:
     """Among the live channels. Those that are out of step only seem to share no sound."""
     everything = [list(range(len(scan.live)))]
     return everything if scan.report.notes else lines_of(Selected(reader, scan.live))
@@ -88,29 +119,6 @@ def may_take_sources(
     usual = powers.mean(1)
     is_lively = (powers.max(1) > STEADY * usual) | (n_sources >= len(x))
     return is_lively & (usual > DEAD_CHANNEL * usual.max())
-
-
-def heard_at(
-    images: Float[Any, "sources channels samples"],
-    mics: Int[Any, " sources"],
-    lines: list[list[int]],
-    dropouts: Dropouts | None,
-) -> Float[Any, "sources samples"]:
-    """Each source at its microphone; and while that drops out, at the first one that does not.
-
-    What a source has on another line is no copy of its own sound, so it keeps that too.
-    """
-    xp, rows = namespace(images, mics), np.arange(len(mics), dtype=np.int32)
-
-    def on(line: np.ndarray) -> Float[Any, "sources samples"]:
-        at = xp.where((mics[:, None] == line[None]).any(1), mics, line[0])
-        if dropouts is None:
-            return images[rows, at]
-        first = xp.asarray(line)[argmax(dropouts.is_live[line])]
-        spare = xp.take_along_axis(images, first[None, None], 1)[:, 0]
-        return xp.where(xp.asarray(dropouts.is_live)[at], images[rows, at], spare)
-
-    return total(on(np.array(line, np.int32)) for line in lines)
 
 
 def hiding_notes(scan: Scan, ref_mic: int) -> tuple[Note, ...]:

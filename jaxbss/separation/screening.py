@@ -22,8 +22,8 @@ from jaxbss.planning.plan import Plan
 from jaxbss.planning.readers import InMemory, as_float
 from jaxbss.separation.dropouts import Cuts
 from jaxbss.separation.reference import (
+    Lines,
     Reference,
-    heard_at,
     lines_in,
     may_take_sources,
     reference_of,
@@ -42,7 +42,7 @@ class Screened(NamedTuple):
     plan: Plan
     reference: Reference
     live: list[int]  # the channels that x kept
-    lines: list[list[int]]  # rows of x that share no sound with one another
+    lines: Lines  # of the rows of x
     cuts: Cuts
     shape: tuple[int, int, int]  # the sources, channels and samples that the caller expects
     notes: tuple[Note, ...]
@@ -70,10 +70,10 @@ class Screened(NamedTuple):
         )
         present = xp.full(len(images), argmax(live == channel))
         mics = best_microphones((images / level).var(-1) * usable[None], present, stickiness)
-        sources = heard_at(images, mics, self.lines, self.cuts.dropouts)
+        sources = self.reference.heard(images, mics, self.lines, self.cuts.dropouts)
         order = xp.argsort(-(sources / level).var(-1), stable=True)
         mics = xp.pad(live[mics[order]], (0, self.shape[0] - len(mics)), "edge")
-        return sources[order], self.reference.reported(mics)
+        return sources[order], self.reference.reported(mics, self.lines)
 
 
 def screen(

@@ -143,6 +143,22 @@ def test_sync_says_what_it_found_and_covers_both_files(separate, record, sources
     assert "other options (--sync)" in separate("--stack", "a.wav", "b.wav").err
 
 
+def test_stacked_files_that_are_out_of_step_are_lined_up(separate, record, sources_in):
+    left, right = jaxbss.demo_recording().mixture
+    files = record("a.wav", left[:-3200]), record("b.wav", right[3200:])
+    assert re.search("warning: .* lined up as --sync does", separate("--stack", *files).err)
+    assert "lined up as" not in separate("--stack", "--sync", *files, "-o", "asked").err
+    np.testing.assert_array_equal(sources_in("separated/a"), sources_in("asked/a"))
+
+
+def test_by_default_both_sides_of_a_call_are_kept(separate, record, sources_in):
+    voices = jaxbss.demo_recording().dry[:, :32_000]
+    run = separate(record("call.wav", voices, subtype="FLOAT"))
+    assert "the sources are heard at channels" in run.err and "warning" not in run.err
+    np.testing.assert_allclose(sources_in("separated/call").sum(0), voices.sum(0), atol=1e-5)
+    assert "other options (--ref-mic)" in separate("call.wav", "--ref-mic", "0").err
+
+
 def test_sync_refuses_files_that_are_not_of_one_event(separate, record):
     one, other = jaxbss.demo_recording().dry
     run = separate("--stack", "--sync", record("a.wav", one), record("b.wav", other))

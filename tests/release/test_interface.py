@@ -6,6 +6,8 @@ from tests.release import contents
 from tests.release.stored import NEWEST, stored
 
 SIGNATURES = stored(NEWEST, "signatures.json")
+# Defaults that were changed on purpose. The changelog gives each one's upgrade step.
+CHANGED = {"jaxbss.separate ref_mic": "'auto'", "separate --ref-mic": "auto"}
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +26,8 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_a_name_keeps_its_parameters_and_defaults(name, today):
-    assert not breaks(SIGNATURES[name], today[name])
+    old = [[*p[:2], CHANGED.get(f"{name} {p[0]}", p[2])] for p in SIGNATURES[name]]
+    assert not breaks(old, today[name])
 
 
 def test_results_unpack_into_as_many_values_as_they_did():
@@ -54,6 +57,7 @@ def test_every_kind_of_break_is_seen():
 
 def test_the_commands_keep_their_flags_and_defaults():
     old, new = stored(NEWEST, "flags.json"), contents.flags()
+    old = {flag: [*was[:3], CHANGED.get(flag, was[3])] for flag, was in old.items()}
     assert {flag: new.get(flag) for flag in old} == old
     commands = {flag.split()[0] for flag in old}
     added = {flag for flag in new.keys() - old.keys() if flag.split()[0] in commands}

@@ -11,6 +11,7 @@ from jaxbss.cli.jobs.cast import segments_in, tracks_of
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest, sha256
 from jaxbss.cli.jobs.results import REPORT, RTTM, changed_file, draft_of, refusal, results_in
 from jaxbss.cli.jobs.task import Summary
+from jaxbss.dsp.resampling import Resampled
 from jaxbss.files.audio import open_recording
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import FORMATS
@@ -144,8 +145,10 @@ def write_additions(
         others = {name: audio[row] for name, row in [*zip(names, rows, strict=True)][len(audio) :]}
         found = Diarization(talkers, segments)
         summary = Summary(manifest.choice, manifest.microphones, (), None, found)
-        with job.input.open() as opened:
-            mixture = job.input.lined_up(opened)
+        with job.input.open() as opened, open_recording(audio[-1]) as background:
+            whole, length = job.input.lined_up(opened), background.n_samples
+            # Before version 0.4, a result began with its first file.
+            mixture = Resampled(whole, 1, whole.lead * (whole.n_samples != length), length)
             channels, heard_at = range(mixture.n_channels), manifest.microphones
             if len(heard_at) not in (0, len(audio)) or not set(heard_at) <= set(channels):
                 raise FileError(folder / MANIFEST, MISFIT)

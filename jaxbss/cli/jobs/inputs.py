@@ -62,8 +62,9 @@ class Synchronised(Recording):
     def __init__(self, apart: Recording, joined: "Joined") -> None:
         Placed.__init__(self, [joined], [0], [0])
         self.devices, self.paths = (joined,), apart.paths[:1]
-        self.lossy, self.time_reference = apart.lossy, apart.time_reference
+        self.lossy, self.lead = apart.lossy, joined.lead
+        self.time_reference = apart.first_time_reference
         if self.time_reference is not None:
             earlier = self.time_reference - joined.lead
             self.time_reference = earlier if earlier >= 0 else earlier % (DAY * self.sample_rate)
-        self.notes = apart.notes + joined.notes
+        self.notes = apart.file_notes + joined.notes

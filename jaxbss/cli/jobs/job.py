@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,7 +32,9 @@ from jaxbss.cli.jobs.results import (
 )
 from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.cli.jobs.task import Shape, Task, Work
-from jaxbss.dsp.faults.scan import scan_channels
+from jaxbss.dsp.clocks.spectra import duration
+from jaxbss.dsp.faults.scan import Scan, scan_channels
+from jaxbss.files.audio import Recording
 from jaxbss.files.formats import FORMATS, require_writable
 from jaxbss.files.transcripts import TRANSCRIPTS
 from jaxbss.linalg.threads import one_blas_thread
@@ -43,6 +46,7 @@ if TYPE_CHECKING:
 # Notes of these kinds say what was done. All others are warnings.
 FINDINGS = {"synchronized", "started-together", "heard-at", "picture", "one-signal"}
 SEPARATING = 0.3  # its share of the time, where Whisper follows
+OUT_OF_STEP = Note("clocks", "the files are out of step, so they were lined up as --sync does")
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,11 @@ def survey(job: Job) -> tuple[Shape, list[str]]:
     """The recording's size and any advice; or at once a `ValueError`, if the headers show one."""
     require_folder(job.folder)
     with job.input.open() as recording:
-        # Synchronising would take long, and gives the first device's rate and span.
-        clock = recording.devices[0] if job.input.sync else recording
-        shape = Shape(recording.n_channels, clock.n_samples, clock.sample_rate)
+        shape = Shape.of(recording)
+        if job.input.sync:
+            # Synchronising would take long. It gives the first device's rate, and at most this.
+            rate, seconds = recording.devices[0].sample_rate, sum(map(duration, recording.devices))
+            shape = Shape(recording.n_channels, round(rate * seconds), rate)
     if shape.n_channels == 1 and not job.task.takes_mono:
         raise ValueError(
             "this file has one channel (mono), and separation needs two microphones or more. "
@@ -133,9 +139,7 @@ def _separated(
 ) -> Done:
     files, channels, *_ = job.input
     with job.input.open() as opened:
-        recording = job.input.lined_up(opened)
-        length = job.task.scan_length(Shape.of(recording))
-        scan = scan_channels(recording, length, lossy=recording.lossy)
+        recording, scan = _scanned(job, opened)
         if not job.task.takes_mono:
             require_separable(scan)
         with draft_of(job.folder) as draft:
@@ -159,6 +163,29 @@ def _separated(
             # Another run may have finished meanwhile.
             finished_result(job, wanted)
     return Done(manifest, summary.choice, remarks, tuple(manifest.output_sha256))
+
+
+def _scanned(job: Job, opened: Recording) -> tuple[Recording, Scan]:
+    """Files that were stacked as they are get lined up after all, if that puts them in step."""
+
+    def scanned(given: Input) -> tuple[Recording, Scan]:
+        recording = given.lined_up(opened)
+        length = job.task.scan_length(Shape.of(recording))
+        return recording, scan_channels(recording, length, lossy=recording.lossy)
+
+    recording, scan = scanned(job.input)
+    # For a call's files, that was either done or forbidden.
+    if (
+        scan.report.notes
+        and len(opened.devices) > 1
+        and not (job.input.sync or job.input.may_be_call)
+    ):
+        with suppress(ValueError):
+            joined, again = scanned(job.input._replace(sync=True))
+            if not again.report.notes:
+                joined.notes += (OUT_OF_STEP,)
+                return joined, again
+    return recording, scan
 
 
 def _remarks(notes: Iterable[Note], channels: Sequence[int] | None) -> tuple[tuple[str, str], ...]:

@@ -12,6 +12,7 @@ from jaxbss.files.errors import FileError
 
 MANIFEST = "jaxbss.json"
 MAX_BYTES = 2**20
+AT_CHANNEL_0 = ("0.1.0", "0.2.0", "0.3.0")  # the versions that stored their default reference as 0
 
 Plain = str | int | float | bool
 
@@ -51,6 +52,11 @@ class Manifest:
     def differences(self, other: "Manifest") -> list[str]:
         """The names of what the two were asked for differently. The version is not one."""
         mine, theirs = self._choices(), other._choices()
+        if self.version in AT_CHANNEL_0 and (mine.get("ref_mic"), theirs.get("ref_mic")) == (
+            0,
+            "auto",
+        ):
+            mine["ref_mic"] = "auto"
         return [name for name in mine | theirs if mine.get(name) != theirs.get(name)]
 
     def _choices(self) -> dict[str, Any]:

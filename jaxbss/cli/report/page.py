@@ -13,9 +13,9 @@ from jaxbss.cli.report import timeline
 from jaxbss.cli.report.markup import data_url, escaped, link_to
 from jaxbss.cli.report.plots import colour_scale, plot_convergence, plot_spectrogram
 from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrograms
-from jaxbss.files.audio import Recording, open_recording
+from jaxbss.files.audio import open_recording
 from jaxbss.linalg.arrays import in_threads
-from jaxbss.planning.readers import Selected
+from jaxbss.planning.readers import AudioReader, Selected
 from jaxbss.planning.segments import Line
 
 PLAYER_PEAK = 0.9
@@ -24,7 +24,7 @@ PLAYER_PEAK = 0.9
 def write_report(
     path: Path,
     given: Input,
-    mixture: Recording,
+    mixture: AudioReader,
     sources: Sequence[Path],
     summary: Summary,
     remarks: Sequence[tuple[str, str]],
@@ -72,7 +72,7 @@ def _title(name: str) -> str:
 
 
 def _tracks(
-    mixture: Recording,
+    mixture: AudioReader,
     numbers: Sequence[int],
     microphones: Sequence[int],
     sources: Sequence[Path],

@@ -20,7 +20,7 @@ from jaxbss.separation.long.pauses import without_pauses
 from jaxbss.separation.long.scouting import first_appearances, typical_power
 from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.tracker import Setup, Tracker
-from jaxbss.separation.reference import heard_at, lines_in, reference_of
+from jaxbss.separation.reference import lines_in, reference_of
 from jaxbss.separation.screening import rate_notes
 
 Sources = Float[np.ndarray, "sources *microphones samples"]
@@ -73,10 +73,10 @@ def stitched(
             usable = heard * [channel not in dead for channel in range(len(block))]
             before, dropouts = mics, Dropouts.of(block[:, :kept], rate)
             mics = best_microphones(usable, mics, max(reference.stickiness, STICKY * (start > 0)))
-            old, sources = (heard_at(sources, at, lines, dropouts) for at in (before, mics))
+            old, sources = (reference.heard(sources, at, lines, dropouts) for at in (before, mics))
             if start:
                 fade_from(old[:, : tiling.fade], sources)
-            details = details._replace(ref_mic=reference.reported(mics))
+            details = details._replace(ref_mic=reference.reported(mics, lines))
         # What is true of one block would be false of the recording.
         yield sources, whole.noted(details, () if start else notes)
         start += kept

@@ -64,5 +64,5 @@ def test_the_time_reference_is_that_of_the_earliest_start(save, stamp, second):
     left, right = DEMO.mixture
     given = Input((save("a.wav", left[2 * RATE :]), save("b.wav", right)), None, True)
     with given.open() as opened:
-        opened.time_reference = stamp * RATE
+        opened.first_time_reference = stamp * RATE
         assert given.lined_up(opened).time_reference == pytest.approx(second * RATE, abs=16)
