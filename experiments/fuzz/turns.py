@@ -14,6 +14,7 @@ RTTM = """;; a comment
 SPKR-INFO take 1 <NA> <NA> <NA> unknown anna <NA> <NA>
 SPEAKER take 1 0.500 2.250 <NA> <NA> anna <NA> <NA>
 SPEAKER take 1   2.5   1 <NA> <NA> Zoë van Dam 0.9 <NA>
+SPEAKER take 1 3 1,5 <NA> <NA> Speaker #1 0.5 <NA> # a comment
 SPEAKER other 1 0 1e1 <NA> <NA> ../speaker_0 <NA>
 """
 LABELS = "0.500000\t2.750000\tanna\n\\\t100.0\t4000.0\n2,5\t3,5\tZoë van Dam\n4\t4\ta marker\n"

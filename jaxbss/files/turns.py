@@ -1,47 +1,55 @@
-"""Read who speaks when, from RTTM or from Audacity's labels."""
+"""Read who speaks when, from RTTM or from Audacity's labels.
+
+A line that can be read in two ways is read as the file's other lines are, or else refused.
+"""
 
 import codecs
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxbss.files.errors import FileError
-from jaxbss.planning.limits import MAX_TURNS_BYTES
-from jaxbss.planning.names import NOBODY
+from jaxbss.files.turn_lines import PLAIN_TIME, RTTM_LINE, UNNAMED, Entry, entry_in, seconds_in
+from jaxbss.planning.limits import MAX_TALKERS, MAX_TURNS_BYTES
 from jaxbss.planning.segments import Turn, checked_turn
 
-UNNAMED = ""  # the recording of Audacity's labels, which do not say whose they are
 MARKS = {  # UTF-32's first, since UTF-16's is the start of one of them
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# RTTM's other types of line, by NIST's evaluation plan for Rich Transcription 2009.
-OTHER_TYPES = re.compile(
-    r"(?i)SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB"
-    r"|A/P"
-)
-NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-EMPTY = re.compile(r"(?i)<?NA>?")
-AFTER_NAME = re.compile(r"(?i)<NA>|NA|-?\d*[.,]\d+")  # the confidence and the look-ahead
-# Audacity puts a label's frequencies after a backslash. #REF! is a spreadsheet's lost number.
-COMMENT = re.compile(r"[;\\]|#(?!N/A|[A-Z/0]+[!?])")
-QUOTED = re.compile(r'(?<![^\t])"((?:[^"]|"")*)"(?![^\t])')  # a spreadsheet's cell
-LONGEST_LINE = 2000  # characters
-RTTM_LINE = "SPEAKER recording 1 start duration <NA> <NA> name <NA> <NA>"
+THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")  # or else a time with three decimals
+
+
+class Habits(NamedTuple):
+    """What the lines that leave no doubt show of how a file was written."""
+
+    marks: set[str]  # before decimals
+    tails: set[int]  # how many fields follow a name
+    names: set[str]
+    recordings: set[str]
 
 
 def read_turns(path: Path) -> dict[str, list[Turn]]:
     """Each recording's turns, by the name that the file has for it."""
+    entries: dict[int, Entry] = {}
     recordings: dict[str, list[Turn]] = {}
-    for number, line in enumerate(_lines(_text_of(path)), 1):
-        try:
-            if found := _turn_in(line, f"line {number} of {path}"):
-                recordings.setdefault(found[0], []).append(found[1])
+    lines = _lines(_text_of(path))
+    try:
+        for number, line in enumerate(lines, 1):
+            if entry := entry_in(line):
+                entries[number] = entry
+        habits = _habits(list(entries.values()))
+        for number, entry in entries.items():
+            start, end = _span(entry, habits)
+            turn = checked_turn(_name(entry, habits), start, end, f"line {number} of {path}")
+            recordings.setdefault(entry.recording, []).append(turn)
             if UNNAMED in recordings and len(recordings) > 1:
                 raise ValueError("RTTM and Audacity's labels are mixed: keep to one of them")
-        except ValueError as error:
-            raise FileError(path, f"line {number}: {error}.") from None
+    except ValueError as error:
+        raise FileError(path, f"line {number}: {error}.") from None
     if not recordings:
         raise FileError(
             path, "it holds no turns. Give RTTM with SPEAKER lines, or Audacity's region labels."
@@ -71,47 +79,53 @@ def _lines(text: str) -> list[str]:
     return [line.lstrip("\ufeff").strip() for line in re.split("\r*\n|\r", text)]
 
 
-def _turn_in(line: str, origin: str) -> tuple[str, Turn] | None:
-    """With its recording."""
-    if not line or COMMENT.match(line):
-        return None
-    if "\0" in line or len(line) > LONGEST_LINE:
-        raise ValueError("it is not a line of text. Give RTTM or Audacity's labels, saved as UTF-8")
-    kind, *fields = QUOTED.sub(lambda cell: cell[1].replace('""', '"'), line).split() or [line]
-    if OTHER_TYPES.fullmatch(kind):
-        return None
-    if kind.upper() == "SPEAKER":
-        recording, name, start, duration = _speaker(fields)
-        return recording, checked_turn(name, start, start + duration, origin)
-    if not (fields and NUMBER.fullmatch(kind)):
+def _habits(entries: list[Entry]) -> Habits:
+    def marks_in(times: Iterable[str]) -> set[str]:
+        return set("".join(times)) & set(".,")
+
+    # No turn lasts for thousands of seconds, so the mark in a duration is the decimal one.
+    marks = marks_in(time for one in entries for time in one.times if not THOUSANDS.fullmatch(time))
+    marks = marks or marks_in(one.times[1] for one in entries if one.recording != UNNAMED)
+    plain = [one.names for one in entries if len(one.names) == 1]
+    # Where every name might end in a number, RTTM's own rule holds, unless it could merge people.
+    tails = {tail for names in plain for tail in names} or _standard_tails(entries)
+    return Habits(
+        marks or {"."},
+        tails,
+        {name for names in plain for name in names.values()},
+        {one.recording for one in entries if not one.may_be_grouped},
+    )
+
+
+def _standard_tails(entries: list[Entry]) -> set[int]:
+    """None where the confidences would look like the numbers of "Speaker 1" and "Speaker 2"."""
+    short = {one.names[max(one.names)] for one in entries}
+    long = {one.names[min(one.names)] for one in entries}
+    lasts = {name.split()[-1] for name in long}
+    counts = all(last.isdecimal() and int(last) <= MAX_TALKERS for last in lasts)
+    if counts and len(short) < len(long) and (len(short) == 1 or not lasts <= {"0", "1"}):
+        return set()
+    return {max(one.names) for one in entries}
+
+
+def _name(entry: Entry, habits: Habits) -> str:
+    by_tail = {name for tail, name in entry.names.items() if tail in habits.tails}
+    known = habits.names.intersection(entry.names.values())
+    if len(names := by_tail & known or by_tail | known) != 1:
+        choice = " or ".join(map(repr, entry.names.values()))
+        raise ValueError(f"the name may be {choice}. Give each line all its fields: {RTTM_LINE}")
+    return names.pop()
+
+
+def _span(entry: Entry, habits: Habits) -> tuple[float, float]:
+    """The start and the end."""
+    for time in entry.times:
+        if THOUSANDS.fullmatch(time) and time[-4] not in habits.marks:
+            raise ValueError(f"{time!r} may have a thousands separator: {PLAIN_TIME}")
+    if entry.recording not in habits.recordings:
         raise ValueError(
-            f"it starts with {kind[:20]!r}, so it is neither RTTM ({RTTM_LINE}) nor a label of "
-            "Audacity's (start end name)"
+            f"the start may have a thousands separator before {entry.times[0]!r}: {PLAIN_TIME}, "
+            "and write _ for a space in the recording's name"
         )
-    start, end = _seconds(kind), _seconds(fields[0])
-    if start == end:  # a marker
-        return None
-    if not fields[1:]:
-        raise ValueError("this label has no text: give it the name of whoever speaks")
-    return UNNAMED, checked_turn(" ".join(fields[1:]), start, end, origin)
-
-
-def _speaker(fields: list[str]) -> tuple[str, str, float, float]:
-    """Tools and people put spaces in both names, so the first empty field shows what is what."""
-    ends = (at for at, field in enumerate(fields) if at > 6 and field.startswith((";;", "#")))
-    fields = fields[: next(ends, None)]
-    is_empty = [bool(EMPTY.fullmatch(field)) for field in fields]
-    at = next((at for at in range(4, len(fields) - 2) if is_empty[at]), len(fields))
-    name = fields[at + 2 :]
-    for _ in range(2):
-        name = name[:-1] if len(name) > 1 and AFTER_NAME.fullmatch(name[-1]) else name
-    if not name or NOBODY in map(str.upper, name):
-        raise ValueError(f"a field is missing or extra, or it has no name. Write: {RTTM_LINE}")
-    start, duration = map(_seconds, fields[at - 2 : at])
-    return " ".join(fields[: at - 3]), " ".join(name), start, duration
-
-
-def _seconds(field: str) -> float:
-    if not NUMBER.fullmatch(field):
-        raise ValueError(f"{field[:20]!r} is not a time: write seconds, as in 12.5")
-    return float(field.replace(",", "."))
+    first, second = map(seconds_in, entry.times)
+    return first, second if entry.recording == UNNAMED else first + second
