@@ -13,13 +13,15 @@ from jax.tree import structure
 
 from jaxbss.algorithm import assembly, starts
 from jaxbss.algorithm.core import Algorithm, State, count_mics
-from jaxbss.files.archive import read_archive, write_archive
 from jaxbss.files.errors import FileError
 from jaxbss.linalg.pytree import Label
 from jaxbss.planning import catalogue
+from jaxbss.planning.archive import read_archive, write_archive
+from jaxbss.source.nmf import NMF
 
 FORMAT = 1
 MATRIX = "state.whitening.matrix"  # (channels, channels, bins); the second leaf of every state
+WEIGHT = "state.source.unit_weight"
 OPTION = "options."  # before the name of one that is an array, which the header could not hold
 MAX_GUESSES = 8
 T = TypeVar("T")
@@ -44,7 +46,7 @@ def save(path: str | PathLike[str], algo: Algorithm, state: State) -> None:
     if not isinstance(algo, Algorithm):
         raise ValueError("expected a recipe's result before the state: save(path, algo, state)")
     count_mics(state)
-    arrays = _on_host(_named("state", state))
+    arrays = _migrated(_on_host(_named("state", state)), algo)
     layout = _layout(algo, arrays[MATRIX], arrays)
     _filled("state", layout, arrays, algo.name)
     if not all(label in _labels(layout) for label in _labels(state)):
@@ -93,10 +95,17 @@ def _from_leaves(algo: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, Sta
     if algo is None:
         raise ValueError("it names no recipe. For a list of leaves, write load(path, algo).")
     leaves = list(arrays.values())
-    layout = _layout(algo, leaves[1] if len(leaves) > 1 else None, arrays)
-    if len(names := _named("state", layout)) == len(arrays):
-        arrays = dict(zip(names, leaves, strict=True))
-    return algo, _filled("state", layout, arrays, algo.name)
+    matrix = leaves[1] if len(leaves) > 1 else None
+    if len(names := _named("state", _layout(algo, matrix, arrays))) == len(arrays):
+        arrays = _migrated(dict(zip(names, leaves, strict=True)), algo)
+    return algo, _filled("state", _layout(algo, matrix, arrays), arrays, algo.name)
+
+
+def _migrated(arrays: Arrays, algo: Algorithm) -> Arrays:
+    """Version 0.1 had the prior's fixed weight alone. It goes on as one with no fading part."""
+    if not isinstance(algo.source, NMF) or np.ndim(fixed := arrays.get(WEIGHT, 0)) != 1:
+        return arrays
+    return arrays | {WEIGHT: np.stack([fixed, fixed, np.zeros_like(fixed)], -1)}
 
 
 def _from_names(header: Any, given: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, State]:

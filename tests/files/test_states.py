@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.files import archive
 from jaxbss.files.errors import FileError
+from jaxbss.planning import archive
 from tests.mixtures import assert_close, spectrogram
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -2,7 +2,6 @@
 
 import json
 import os
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxbss.linalg.programs import is_traced
+from jaxbss.planning.archive import FROM_TRAINING, read_network
 from jaxbss.planning.drafts import put_in_place
 from jaxbss.source.network.layers import Weights, shapes
 from jaxbss.source.network.migration import FORMAT_1, migrated
@@ -52,20 +52,16 @@ def read_weights(
     path: str | os.PathLike[str], layouts: Mapping[int, Shapes], kind: str, script: str
 ) -> Weights:
     """`layouts` holds one for each format that is known."""
-    cure = f"give a file that `python -m experiments.{script}` wrote"
-    with open(path, "rb") as file:
-        try:
-            stored = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-            version = json.loads(str(stored.pop("header")))["format"]
-        except (ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} holds no {kind}: {cure}") from error
-    if version not in list(layouts):
+    version, stored = read_network(path, kind, script)
+    if version not in layouts:
         raise ValueError(
             f"{path} has format {version}, and this jaxbss reads up to {max(layouts)}: upgrade it"
         )
     if {name: array.shape for name, array in stored.items()} != layouts[version]:
+        cure = FROM_TRAINING.format(script)
         raise ValueError(f"{path} holds a network of another layout: {cure}")
-    if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in stored.values()):
+    largest = np.finfo(np.float32).max
+    if not all(one.dtype.kind == "f" and (abs(one) <= largest).all() for one in stored.values()):
         raise ValueError(f"{path} holds weights that are not finite numbers: train them again")
     return {name: array.astype(np.float32) for name, array in stored.items()}
 
