@@ -1,131 +1,131 @@
-"""Fit the threshold that decides whether a track has a sample's voice.
+"""Fit the decision whether a track has a sample's voice, for 1 to 200 voices.
 
-It uses the talkers who were kept back from the voice model. Scenes are kept in the output folder.
+The tracks are of the talkers who were kept back from the voice model. Those are too few for long
+lists, so the talkers whom it learnt are among the absent too. Scenes are kept in the output folder.
 """
 
 import argparse
 import itertools
-import warnings
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import soxr
-from jaxtyping import Float
+from numpy.random import Generator
+from scipy.optimize import minimize
+from scipy.special import expit
 
-import jaxbss
-from experiments.diarization.errors import segments_of
-from experiments.diarization.scenes import staged
-from experiments.keeping import digest, kept
-from experiments.markdown import table
-from experiments.rooms import SAMPLE_RATE as RATE
-from experiments.synthesis import dialogue, staging
-from experiments.synthesis.draws import log_uniform
+from experiments.keeping import digest
 from experiments.synthesis.material import Material, read_folder
+from experiments.voice import trials
 from experiments.voice.corpus import read_corpus
+from experiments.voice.trials import RATES, SAMPLES, Case, Trial
 from jaxbss.files.errors import FileError
-from jaxbss.planning.readers import InMemory
-from jaxbss.planning.voices import samples_of
 from jaxbss.source.voice.embedding import load_voice_weights
-from jaxbss.talkers import naming
+from jaxbss.talkers.naming import COUNTS, TOGETHER, Decision
 
-KINDS = {"table": 5, "bench": 1, "restless": 1, "close": 1, "mono": 2}
 SPEEDS = (0.9, 1.0, 1.1)  # each makes other people of the same few
-FALSE_NAMES = 0.03  # of absent voices: a wrong name misleads more than a number does
-SAMPLES = ("close", "distant", "track")
+FALSE_NAMES = 0.02  # of the tracks: a wrong name misleads more than a number does
+ALIKE = 0.3  # the share of lists that are about all of one sex
+CLOSE_CALL = 0.25  # the least cosine of a pair that the weights are fitted on
+STRANGERS = 60  # that each conversation meets in short lists
+TAIL = 0.95  # where learnt and new voices are compared: further out, one pair of people decides
 
 
-class Case(NamedTuple):
-    group: tuple[int, int]  # the folder and the speed: only such people are compared
-    half: int  # of each talker's recording, so that no sample holds the words of a scene
-    people: np.ndarray
-    voices: dict[str, naming.Vectors]  # for each of `SAMPLES`, a row for each person
+class Pairs(NamedTuple):
+    """Of a voice and a track at the same speed, since other speeds are too easily told apart."""
+
+    evidence: np.ndarray
+    is_same: np.ndarray
+    is_learnt: np.ndarray
 
 
-def case(material: Material, seed: int, index: int) -> Case:
-    rng = np.random.default_rng([seed, index])
-    group, half = (int(rng.integers(len(material.voices))), index // 2 % len(SPEEDS)), index % 2
-    folder = material.voices[group[0]]
-    count = min(rng.choice([1, 2, 3, 4, 5], p=[0.1, 0.3, 0.25, 0.2, 0.15]), len(folder))
-    people = rng.choice(len(folder), count, replace=False)
-    halves = (np.float32(np.array_split(folder[k], 2)[half]) for k in people)
-    speech = [soxr.resample(x, SPEEDS[group[1]], 1) for x in halves]
-    dry = dialogue.conversation(speech, rng.integers(7, 14) * count * RATE, rng)
-    speaks = dialogue.speaking(dry).sum(1) > 50
-    kind = staging.draw_kind(KINDS, rng) if speaks.sum() > 1 else "alone"
-    scene = staged(material, kind, dry[speaks], rng, rng)
-    with warnings.catch_warnings(action="ignore", category=jaxbss.SeparationWarning):
-        found = jaxbss.find_talkers(scene.mixture, RATE, segments=segments_of(scene.speaking))
-    rows = [found.names.index(f"talker_{k + 1}") for k in range(speaks.sum())]
-    noise = scene.mixture[0] - scene.images[:, 0].sum(0)
-    pairs = zip(scene.images[:, 0] + noise, scene.speaking, strict=True)
-    distant = [x.reshape(len(flags), -1)[flags].ravel() for x, flags in pairs]
-    close, distant = (
-        [(x[: int(log_uniform(rng, 4, 12) * RATE)], RATE) for x in clips]
-        for clips in ([speech[k] for k in np.flatnonzero(speaks)], distant)
-    )
-    tracks = samples_of(InMemory(found.signals[rows], RATE))
-    voices = dict(zip(SAMPLES, map(naming.embedded, (close, distant, tracks)), strict=True))
-    return Case(group, half, people[speaks], voices)
+def drawn(
+    kept: list[Case], learnt: list[Case], count: int, with_present: bool, rng: Generator
+) -> Iterator[Trial]:
+    """Short lists give few pairs, so several are cut from one draw of the absent."""
+    for kind, rate in itertools.product(SAMPLES, RATES):
+        pool = trials.samples_from([*kept, *learnt], kind, rate)
+        for tracks in filter(None, (case.heard["track", rate] for case in kept)):
+            absent = trials.strangers(tracks, pool, rng)
+            if rng.random() < ALIKE and len(half := trials.alike(tracks, absent)) >= count:
+                absent = half
+            if with_present:
+                yield Trial([*trials.present(tracks, pool, rng), *absent][:count], tracks)
+            else:
+                for first in range(0, max(STRANGERS - count, 0) + 1, count):
+                    yield Trial(absent[first : first + count], tracks)
 
 
-def trials(cases: Sequence[Case], folder: int, kind: str) -> Float[np.ndarray, "3 trials"]:
-    """Of one voice at a time: its best cosine, whether it is there, and whether that is its own."""
-    rows = [
-        (row.max(), person in heard.people, person == heard.people[row.argmax()])
-        for heard, other in itertools.product(cases, repeat=2)
-        if heard.group == other.group and heard.group[0] == folder and heard.half != other.half
-        for person, row in zip(
-            other.people, other.voices[kind] @ heard.voices["track"].T, strict=True
+def pairs_of(found: Iterable[Trial]) -> Pairs:
+    def rows(trial: Trial) -> Pairs:
+        is_learnt = np.array([one.person.startswith("learnt") for one in trial.voices])
+        counts = trial.same("speed")
+        return Pairs(
+            trial.evidence[counts], trial.same("person")[counts], is_learnt[counts.nonzero()[0]]
         )
-    ]
-    return np.reshape(rows, (-1, 3)).T
+
+    return Pairs(*map(np.concatenate, zip(*map(rows, found), strict=True)))
 
 
-def fitted(cases: Sequence[Case]) -> float:
-    """On the first folder, which should be of adults, as most meetings are."""
-    cosine, present, _ = np.hstack([trials(cases, 0, kind) for kind in SAMPLES])
-    return round(float(np.quantile(cosine[present == 0], 1 - FALSE_NAMES)), 2)
+def fitted_weights(each: Sequence[Pairs]) -> np.ndarray:
+    """Logistic regression, with an offset for each number of voices. The cosine's weight is 1."""
+    evidence, is_same, _ = map(np.concatenate, zip(*each, strict=True))
+    offsets = np.repeat(np.eye(len(each)), [len(one.is_same) for one in each], 0)
+    is_close, spread = evidence[:, 0] > CLOSE_CALL, evidence.std(0)
+    x = np.hstack([(evidence - evidence.mean(0)) / spread, offsets])[is_close]
+    y = is_same[is_close]
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = x @ w
+        return (np.logaddexp(0, odds) - y * odds).sum(), (expit(odds) - y) @ x
+
+    weights = minimize(loss, np.zeros(x.shape[1]), jac=True).x[: len(spread)] / spread
+    return (weights / weights[0]).round(3)
 
 
-def shares(found: Float[np.ndarray, "3 trials"], threshold: float) -> list[str]:
-    cosine, present, right = found
-    named = cosine > threshold
-    parts = (named * right)[present == 1], named[present == 0]
-    return [f"{part.mean():.0%} of {len(part)}" for part in parts]
+def fitted_thresholds(absent: Pairs, weights: np.ndarray, count: int) -> np.ndarray:
+    """For one match alone, and for `TOGETHER`. Each voice gets its share of `FALSE_NAMES`.
+
+    The model has learnt to keep its own talkers apart from others, so their scores are raised to
+    those of voices that it does not know.
+    """
+    scores, is_learnt = absent.evidence @ weights, absent.is_learnt
+    lag = np.quantile(scores[~is_learnt], TAIL) - np.quantile(scores[is_learnt], TAIL)
+    # Over `count + 1`, since one voice or two cannot show what a corpus shares, and need a margin.
+    shares = FALSE_NAMES / (count + 1) * np.array([1, TOGETHER])
+    return np.quantile(scores + lag * is_learnt, 1 - shares)
+
+
+def fitted(kept: list[Case], learnt: list[Case], seed: int) -> Decision:
+    rng = np.random.default_rng(seed)
+
+    def pairs(count: int, with_present: bool) -> Pairs:
+        return pairs_of(drawn(kept, learnt, count, with_present, rng))
+
+    weights = fitted_weights([pairs(count, True) for count in COUNTS])
+    alone, together = np.transpose([fitted_thresholds(pairs(n, False), weights, n) for n in COUNTS])
+    slope = round(float((alone - together).mean() / np.log(TOGETHER)), 3)
+    return Decision(tuple(weights.tolist()), tuple(alone.round(3).tolist()), slope)
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.voice.naming", description=__doc__)
-    parser.add_argument("speech", type=Path, nargs="+", help="the voice model's training folders")
+    parser.add_argument("speech", type=Path, help="the voice model's training folder of adults")
     parser.add_argument("--noise", type=Path, required=True, help="a folder of noises")
     parser.add_argument("--out", type=Path, default=Path("results/naming"))
-    parser.add_argument("--scenes", type=int, default=96)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args(arguments)
-    if args.scenes < 24 or args.seed < 0:
-        parser.error("--scenes must be from 24, and --seed from 0")
-    material: Callable[[], Material] = cache(
-        lambda: Material(read_corpus(args.speech).held_out, read_folder(args.noise))
-    )
     folder = args.out / f"seed-{args.seed}-{digest(load_voice_weights())}"
     try:
-        cases = [
-            Case(*kept(folder / f"{k}.pickle", lambda k=k: tuple(case(material(), args.seed, k))))
-            for k in range(args.scenes)
-        ]
+        corpus, noises = read_corpus([args.speech]), read_folder(args.noise)
+        often = list(itertools.product(SPEEDS, (0, 1))) * 3
+        once = [(speed, at % 2) for at, speed in enumerate(SPEEDS)]
+        kept = trials.cases(folder, "kept-0", Material(corpus.held_out, noises), often, args.seed)
+        learnt = trials.cases(folder, "learnt-0", Material(corpus.learnt, noises), once, args.seed)
     except (FileError, OSError, ValueError) as error:
         parser.exit(1, f"{error}\n")
-    threshold = fitted(cases)
-    rows = [
-        (path.name, kind, *shares(trials(cases, folder, kind), threshold))
-        for folder, path in enumerate(args.speech)
-        for kind in SAMPLES
-    ]
-    print(table(["talkers", "sample", "named rightly", "absent, but named"], rows))
-    print(f"\nSet THRESHOLD to {threshold}.")
+    print(f"Set DECISION to {fitted(kept, learnt, args.seed)}.")
 
 
 if __name__ == "__main__":

@@ -78,17 +78,22 @@ def talkers(
 
     from jaxbss.cli.jobs.additions import Transcription
     from jaxbss.cli.jobs.finding import FindTalkers
-    from jaxbss.cli.jobs.hints import read_voices, turns_for, voice_files
+    from jaxbss.cli.jobs.hints import VoiceFile, turns_for, voice_files
     from jaxbss.cli.jobs.inputs import Input
     from jaxbss.cli.jobs.job import Job
-    from jaxbss.cli.jobs.manifest import sha256
     from jaxbss.cli.runner import run_command
     from jaxbss.files.turns import read_turns
 
     files, listed = voice_files(voice or []), {} if rttm is None else read_turns(rttm)
-    trained = None if weights is None else (weights.absolute(), sha256(weights))
+    trained = None if weights is None else _checked_weights(weights)
     everyone = [turn for turns in listed.values() for turn in turns]
-    task = FindTalkers(options, trained, read_voices(files), None if rttm is None else everyone)
+    # One worker may replace an earlier track before another has read it as a voice.
+    is_race = overwrite and (jobs != 1 or scheduler is not None)
+    voices = [
+        VoiceFile.checked(name, path, is_race and path.resolve().is_relative_to(output.resolve()))
+        for name, path in files.items()
+    ]
+    task = FindTalkers(options, trained, voices, None if rttm is None else everyone)
     words = Transcription.of(model, language) if transcribe else None
 
     def task_for(job: Job, is_only: bool) -> FindTalkers:
@@ -101,6 +106,19 @@ def talkers(
     request = Job(recordings, output, task, form, report, overwrite, transcription=words)
     others = [*files.values(), *filter(None, [rttm])]
     raise Exit(run_command(request, stack, jobs, scheduler, others, task_for))
+
+
+def _checked_weights(path: Path) -> tuple[Path, str]:
+    """With their digest. Their layout is checked later, since that takes JAX."""
+    from jaxbss.cli.jobs.manifest import sha256
+    from jaxbss.files.errors import FileError
+    from jaxbss.planning.archive import read_network
+
+    try:
+        read_network(path, "speech network", "network")
+    except OSError as error:
+        raise FileError.unreadable(path, error) from None
+    return path.absolute(), sha256(path)
 
 
 def parse_count(text: str) -> int | tuple[int, int]:

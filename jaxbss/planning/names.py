@@ -15,6 +15,10 @@ NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|]|^[. -]|[. ]$')
 DEVICES = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d|conin\$|conout\$) *(\.|$)")  # on Windows
 MOST_BYTES = 200  # of a stem: file systems allow 255 in all
 NOBODY = "<NA>"  # RTTM's word for an empty field
+# How diarizers and jaxbss label people whom they do not know: 3, SPEAKER_00, spk1, Speaker B.
+ANONYMOUS = re.compile(
+    r"(?i)0?\d|1[0-2]|(speaker|talker|spkr?|s)[ _#-]*\d\d?|(speaker|talker)[ _-][a-z]"
+)
 
 
 def checked_name(name: object) -> str:

@@ -1,6 +1,6 @@
 """Samples of voices, as a user gives them, and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,20 +21,32 @@ class Sample(NamedTuple):
     sample_rate: float
 
 
-def samples_in(voices: Any, sample_rate: float) -> dict[str, Sample]:
-    """From the clips that `find_talkers` takes."""
+class Voice(NamedTuple):
+    """All that is kept of a sample."""
+
+    embedding: Float[np.ndarray, " size"]
+    contrast: float  # decibels: noise and reverberation lower it
+    is_narrow: bool  # whether it has no more than a telephone's band
+
+
+def samples_in(voices: Any, sample_rate: float) -> Iterator[tuple[str, Sample]]:
+    """From the clips that `find_talkers` takes. All are checked at once, but none is held."""
     if not isinstance(voices, Mapping):
         raise ValueError('voices must give a clip for each name, as in {"anna": clip}')
-    samples = {}
-    for name, clip in zip(checked_names(list(voices)), voices.values(), strict=True):
+
+    def sample(name: str, clip: Any) -> Sample:
         with errors_about(f"the voice of {name}"):
             if (x := np.asarray(clip)).ndim != 1 or x.dtype.kind not in "fiu":
                 raise ValueError(
                     f"expected real samples of one channel, (samples,), but got {x.dtype} "
                     f"{x.shape}: give one row, such as x[0] or a track of an earlier result"
                 )
-            samples[name] = checked_sample(InMemory(x[None], sample_rate))
-    return samples
+            return checked_sample(InMemory(x[None], sample_rate))
+
+    names = checked_names(list(voices))
+    for name, clip in zip(names, voices.values(), strict=True):
+        sample(name, clip)
+    return zip(names, map(sample, names, voices.values()), strict=True)
 
 
 def checked_names(names: list[Any]) -> list[str]:

@@ -16,7 +16,7 @@ from jaxbss.planning.talkers import Count, TalkerOptions
 from jaxbss.planning.voices import samples_in
 from jaxbss.source.network.weights import WeightsLike, on_device
 from jaxbss.talkers.given import roster_for
-from jaxbss.talkers.naming import named
+from jaxbss.talkers.naming import named, voice_of
 from jaxbss.talkers.recording import reader_of, screened
 from jaxbss.talkers.stages import extract
 from jaxbss.talkers.timing import who_speaks_when
@@ -48,6 +48,7 @@ class Talkers(_Values):
     """
 
     _names: Sequence[str] = ()
+    _sample_rate: float | None = None  # for `transcribe` to check
 
     @property
     def names(self) -> list[str]:
@@ -57,6 +58,8 @@ class Talkers(_Values):
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         result = super()._replace(**{key: changes[key] for key in changes.keys() - {"names"}})
         result._names = tuple(changes.get("names", self._names))
+        if np.shape(result.signals)[-1] == np.shape(self.signals)[-1]:  # else maybe resampled
+            result._sample_rate = self._sample_rate
         return result
 
     __replace__ = _replace
@@ -117,11 +120,13 @@ def find_talkers(
         samples, given = samples_in({} if voices is None else voices, sample_rate), None
         if segments is not None:
             given = diarization_of(turns_in(segments), recording.seconds, options.bounds)
+        known = {name: voice_of(sample) for name, sample in samples}
         roster, remarks = roster_for(recording, options.bounds, given, on_device(weights))
     tracks = extract(recording, roster, sample_rate, reference, dry, weights)
     order, found = who_speaks_when(tracks.presence, recording.seconds, given)
     signals, microphones = tracks.signals[order], [tracks.microphones[row] for row in order]
-    found, absences = named(InMemory(signals, sample_rate), found, samples)
+    found, absences = named(InMemory(signals, sample_rate), found, known)
     warn_of(notes := faults + remarks + tracks.notes + absences)
     result = Talkers(signals, tracks.background, found.segments, microphones, notes)
+    result._sample_rate = sample_rate
     return result._replace(names=found.names)

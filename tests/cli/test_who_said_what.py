@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import re
 import shutil
 import sys
@@ -7,13 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import soundfile
 
 import jaxbss
 from jaxbss.cli.jobs import results
+from jaxbss.cli.jobs.finding import FindTalkers
+from jaxbss.cli.jobs.hints import VoiceFile
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.cli.jobs.results import REPORT
+from jaxbss.files.errors import FileError
 from jaxbss.files.transcripts import TRANSCRIPTS, read_transcript
 from jaxbss.talkers import transcription
 from tests.mixtures import assert_close
@@ -76,6 +81,28 @@ def test_a_voice_names_the_file_the_rttm_and_the_report_as_text(talkers, record)
     }
 
 
+def test_a_voice_is_known_by_the_digest_in_finished_results_and_is_not_held(record):
+    sample = record("anna.wav", np.resize(np.arange(-64, 64) / 128, 2 * RATE))
+    voices = [VoiceFile.checked(name, Path(sample), hold=False) for name in ("Zoë", "ben")]
+    task = FindTalkers({}, None, voices, None)
+    # As version 0.3.0 wrote it.
+    digest = "547680b075a9e80b4854d3e8b21f6e3926e60577fcee673b41c41667862dfd8f"
+    assert task.request["options"]["voices"] == digest
+    assert len(pickle.dumps(task)) < 1000
+    held = VoiceFile.checked("anna", Path(sample), hold=True)
+    record("anna.wav", np.resize(np.arange(-32, 32) / 128, 2 * RATE))
+    assert held.read().clip.min() == -0.5
+    with pytest.raises(FileError, match="changed while the command ran"):
+        voices[0].read()
+
+
+def test_a_track_that_the_run_replaces_still_names_the_later_recordings(talkers, record, x):
+    record("b talk.wav", x)
+    assert talkers("--rttm", "labels.txt").status == 0
+    assert talkers("b talk.wav", "--voice", f"Zoë={FOLDER}/anna.wav", "--overwrite").status == 0
+    assert (FOLDER / "Zoë.wav").exists() and Path("separated/b talk/Zoë.wav").exists()
+
+
 def test_a_file_of_the_users_own_is_not_replaced_by_a_talker(talkers, record, x):
     sample = record(FOLDER / "anna.wav", x[0])
     assert "would replace this input" in talkers("--voice", f"anna={sample}", "--overwrite").err
@@ -112,6 +139,7 @@ def test_a_folder_goes_on_past_a_recording_that_has_no_turns(talkers, record):
         (["--voice", "anna=none.wav"], "none.wav"),
         (["--voice", "=a talk.wav"], "not empty"),
         (["--voice", "a=a talk.wav", "--voice", "a=a talk.wav"], "two voices"),
+        (["--weights", "a talk.wav"], "a talk.wav is damaged or holds no speech network (File is"),
         (["--rttm", "a talk.wav"], "line 1"),
         (["--rttm", "late.txt"], "line 3 of late.txt: this turn starts at 60 s"),
         (["--rttm", "labels.txt", "--count", "3"], "--rttm names 2 talkers, which --count forbids"),

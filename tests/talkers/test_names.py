@@ -1,14 +1,19 @@
 import copy
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
+import soundfile
+import soxr
 
 import jaxbss
 from jaxbss import SeparationWarning, find_talkers
 from jaxbss.planning.readers import InMemory
-from jaxbss.planning.voices import samples_of
-from jaxbss.talkers.naming import matches
+from jaxbss.planning.segments import Diarization
+from jaxbss.planning.voices import Sample, Voice, samples_of
+from jaxbss.talkers import finding, naming
+from jaxbss.talkers.naming import DECISION, evidence, identified, matches, named, voice_of
 from tests.people import RATE, at_once, conversation, gain, heard
 
 pytestmark = pytest.mark.xdist_group("talkers")
@@ -57,6 +62,103 @@ def test_no_talker_and_no_voice_is_matched_twice():
     table = np.array([[0.9, 0.8, 0.1], [0.85, 0.2, 0.1], [0.6, 0.3, 0.4], [0.0, 0.0, 0.0]])
     assert matches(table, 0.5) == [(0, 1), (1, 0)]
     assert matches(table.T, 0.5) == [(0, 1), (1, 0)]
+
+
+def crowd(count, rng):
+    """Two clips of each of so many people, about as alike as the voice model finds real ones."""
+
+    def unit(x):
+        return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+    people = unit(rng.normal(size=(count, 128)) * np.exp(-np.arange(128) / 24))
+    people[:, -1] = 0.35  # what all speech shares
+    clips = unit(people + 0.5 * unit(rng.normal(size=(2, count, 128))))
+    return [[Voice(vector, 28.0, False) for vector in own] for own in clips]
+
+
+@pytest.mark.parametrize("count", [1, 5, 20, 120, 200])
+def test_few_tracks_get_an_absent_name_however_many_voices_there_are(count):
+    rng, false, right, by_cosine = np.random.default_rng(count), 0, 0, 0
+    for _ in range(50):
+        samples, tracks = crowd(count + 4, rng)
+        absent, mixed = evidence(samples[4:], tracks[:4]), evidence(samples, tracks[:4])
+        false += len(identified(absent @ DECISION.weights))
+        by_cosine += len(matches(absent[..., 0], 0.45))
+        right += sum(voice == track for voice, track in identified(mixed @ DECISION.weights))
+    assert false < 0.05 * 200 and right > 0.9 * 200
+    assert count < 20 or by_cosine > 0.1 * 200
+
+
+def test_real_voices_that_are_absent_name_nobody_and_the_present_are_found(data):
+    paths = sorted((data / "speech").glob("*.flac"))[:48]
+    halves = (np.array_split(soundfile.read(path, 10 * RATE)[0], 2) for path in paths)
+    samples, tracks = zip(
+        *([voice_of(Sample(x, RATE)) for x in two] for two in halves), strict=True
+    )
+    false, right = 0, 0
+    for at in range(0, 48, 4):
+        absent, heard = samples[:at] + samples[at + 4 :], tracks[at : at + 4]
+        false += len(identified(evidence(absent, heard) @ DECISION.weights))
+        right += sum(
+            v == at + t for v, t in identified(evidence(samples, heard) @ DECISION.weights)
+        )
+    assert false <= 2 and right >= 42
+
+
+def test_matches_need_less_together_than_alone_but_never_nothing():
+    scores = np.eye(5) * (DECISION.threshold(5, 3) + 0.01)
+    assert len(identified(scores)) == 5 and not identified(scores[:, :2])
+    assert len(identified(np.diag([2, 2, 2, 2, DECISION.threshold(5, 3) - 0.01]))) == 4
+
+
+def test_a_voice_is_the_same_at_any_level_and_knows_a_telephones_band(voices):
+    clip = voices["anna"]
+    loud, faint = (voice_of(Sample(np.float32(gain * clip), RATE)) for gain in (3e4, 1e-8))
+    assert np.allclose(loud.embedding, faint.embedding, atol=1e-4)
+    noisy = clip + np.random.default_rng(0).normal(0, clip.std() / 2, len(clip))
+    assert loud.contrast == pytest.approx(faint.contrast, abs=0.01)
+    assert loud.contrast > voice_of(Sample(noisy, RATE)).contrast + 5
+    narrow = Sample(soxr.resample(clip, RATE, 8000), 8000)
+    again = Sample(soxr.resample(*narrow, 48_000), 48_000)
+    assert voice_of(narrow).is_narrow and voice_of(again).is_narrow and not loud.is_narrow
+
+
+def test_many_voices_take_the_memory_of_one(x, monkeypatch):
+    def stop(*_):
+        raise InterruptedError(tracemalloc.get_traced_memory()[1])
+
+    monkeypatch.setattr(naming, "embed_voice", lambda clip, rate: np.ones(128))
+    monkeypatch.setattr(finding, "roster_for", stop)
+    clip, peaks = np.resize(x[0], 20 * RATE), []
+    for count in (2, 20):
+        tracemalloc.start()
+        with pytest.raises(InterruptedError) as stopped:
+            find_talkers(x, RATE, voices={f"v{k}": clip for k in range(count)})
+        tracemalloc.stop()
+        peaks += stopped.value.args
+    assert peaks[1] < peaks[0] + 20 * RATE * 4
+
+
+@pytest.mark.parametrize(
+    ("label", "is_anonymous"),
+    [
+        *((label, True) for label in ("", "talker_2", "SPEAKER_00", "Speaker B", "spk1", "3")),
+        *((label, False) for label in ("carl", "A", "1089", "Speaker Pelosi", "Sam 2", "Anna_B")),
+    ],
+)
+def test_a_voice_replaces_only_a_label_that_is_no_name(voices, label, is_anonymous):
+    tracks = InMemory(np.stack([voices["anna"]]), RATE)
+    known = {"Anna B": voice_of(Sample(voices["anna"], RATE))}
+    found, notes = named(tracks, Diarization([label], []), known)
+    assert found.names == ["Anna B" if is_anonymous else label]
+    assert len(notes) == (not is_anonymous and label != "Anna_B")
+
+
+def test_the_voice_of_someone_who_has_a_name_goes_to_nobody_else(voices):
+    clip = voices["anna"]
+    tracks = InMemory(np.stack([clip, clip * (np.arange(len(clip)) < 3 * RATE)]), RATE)
+    known = {"ann": voice_of(Sample(clip, RATE))}
+    assert named(tracks, Diarization(["carl", "2"], []), known)[0].names == ["carl", "2"]
 
 
 def test_only_the_loudest_minute_of_a_long_track_is_kept():
@@ -120,8 +222,9 @@ def test_a_voice_renames_another_tools_label_but_not_a_name_of_its_own(x, voices
     labels = [("SPEAKER_00", 0.3, 4), ("SPEAKER_01", 3.6, 7.5)]
     found = find_talkers(x, RATE, segments=labels, voices={"anna": voices["anna"]})
     assert found.names == ["SPEAKER_00", "anna"]
-    swapped = {"anna": voices["ben"], "ben": voices["anna"]}
-    assert find_talkers(x, RATE, segments=SEGMENTS, voices=swapped).names == ["ben", "anna"]
+    swapped = {"anna": voices["ben"], "carl": voices["anna"]}
+    with pytest.warns(SeparationWarning, match="the voice of carl"):
+        assert find_talkers(x, RATE, segments=SEGMENTS, voices=swapped).names == ["ben", "anna"]
 
 
 def test_on_one_microphone_each_track_holds_its_given_turns(x):

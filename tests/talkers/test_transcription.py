@@ -84,8 +84,8 @@ def test_a_missing_extra_is_named(monkeypatch):
 
 
 def test_a_rate_other_than_that_of_the_tracks_is_refused():
-    found = result(tones(3, 48_000), [(0, 1, 3)])
-    found._sample_rate = 48_000
+    with warnings.catch_warnings(action="ignore"):
+        found = jaxbss.find_talkers(tones(1, 48_000)[:1], 48_000)._replace(notes=())
     with pytest.raises(ValueError, match="at 48000 Hz, not at 16000 Hz"):
         transcribe(found, RATE, pitches)
 

@@ -4,18 +4,21 @@ import ctypes
 import hashlib
 import platform
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxbss.cli.jobs.hints import VoiceFile, digest_of
 from jaxbss.cli.jobs.results import MIXTURE, RTTM
 from jaxbss.cli.jobs.task import Shape, Summary, Work
 from jaxbss.files.audio import open_recording
 from jaxbss.files.rttm import write_rttm
+from jaxbss.planning.limits import MAX_VOICES
 from jaxbss.planning.names import file_stems
 from jaxbss.planning.notes import Channels, Message, Note
 from jaxbss.planning.segments import Diarization, Turn, diarization_of
 from jaxbss.planning.talkers import TalkerOptions
-from jaxbss.planning.voices import Sample
+from jaxbss.planning.voices import Voice
 
 BACKGROUND = "background"
 COUNTING = 0.35  # its share of the time
@@ -25,7 +28,7 @@ M_ARENA_MAX = -8  # from glibc's malloc.h
 class FindTalkers(NamedTuple):
     options: dict[str, Any]  # of `jaxbss.find_talkers`
     weights: tuple[Path, str] | None  # their file, and its SHA-256
-    voices: dict[str, Sample]
+    voices: Sequence[VoiceFile]
     turns: Sequence[Turn] | None
 
     @property
@@ -38,10 +41,9 @@ class FindTalkers(NamedTuple):
         if self.weights:
             options["weights"] = self.weights[1]
         if self.voices:
-            clips = ((name, x.tobytes(), rate) for name, (x, rate) in self.voices.items())
-            options["voices"] = _digest(clips)
+            options["voices"] = _joined(file.digest for file in self.voices)
         if self.turns is not None:
-            options["segments"] = _digest(turn[:3] for turn in self.turns)
+            options["segments"] = _joined(digest_of(turn[:3]) for turn in self.turns)
         return {"command": "talkers", "options": options}
 
     @property
@@ -49,7 +51,9 @@ class FindTalkers(NamedTuple):
         return True
 
     def names(self, suffix: str) -> list[str]:
-        people = dict.fromkeys([*(turn.name for turn in self.turns or ()), *self.voices])
+        people = dict.fromkeys(
+            one.name for given in (self.turns or (), self.voices) for one in given
+        )
         return [*(stem + suffix for stem in ("talker_1", *_stems(list(people)))), RTTM]
 
     def survey(self, shape: Shape) -> list[str]:
@@ -71,6 +75,7 @@ class FindTalkers(NamedTuple):
 
         outputs, progress = work.outputs, work.progress or (lambda done: None)
         options = TalkerOptions(**self.options)
+        voices = {file.name: _voice_in(file) for file in self.voices}
         weights = on_device(self.weights[0] if self.weights else None)
         recording, reference, notes = screened(work.recording, options, work.scan)
         given = self._given(recording.seconds)
@@ -90,7 +95,7 @@ class FindTalkers(NamedTuple):
             )
         order, found = who_speaks_when(tracks.presence, recording.seconds, given)
         with open_recording(*(outputs.audio_files[row] for row in [*order, count])) as written:
-            found, absences = named(written, found, self.voices)
+            found, absences = named(written, found, voices)
         outputs.rename([*order, count], _stems(found.names))
         write_rttm(outputs.path(RTTM), outputs.recording_name, found)
 
@@ -115,10 +120,17 @@ def _stems(names: Sequence[str]) -> list[str]:
     return [*file_stems(names, [BACKGROUND, Path(MIXTURE).stem]), BACKGROUND]
 
 
-def _digest(entries: Iterable[tuple]) -> str:
+def _joined(digests: Iterable[bytes]) -> str:
     """The same in any order."""
-    digests = sorted(hashlib.sha256(repr(entry).encode()).digest() for entry in entries)
-    return hashlib.sha256(b"".join(digests)).hexdigest()
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+
+@lru_cache(MAX_VOICES)
+def _voice_in(file: VoiceFile) -> Voice:
+    """Once for all recordings, and so before the first result can replace a track that it is."""
+    from jaxbss.talkers.naming import voice_of
+
+    return voice_of(file.read())
 
 
 def _share_one_heap() -> None:

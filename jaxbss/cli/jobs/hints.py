@@ -1,13 +1,16 @@
 """What `--voice` and `--rttm` tell of a recording's people."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from os.path import expanduser
 from pathlib import Path, PureWindowsPath
+from typing import Self
 
 from jaxbss.files.audio import open_recording
 from jaxbss.files.errors import FileError
 from jaxbss.files.rttm import recording_label
-from jaxbss.files.turns import UNNAMED
+from jaxbss.files.turn_lines import UNNAMED
 from jaxbss.planning.names import folded
 from jaxbss.planning.notes import errors_about
 from jaxbss.planning.segments import Turn
@@ -27,13 +30,39 @@ def voice_files(arguments: Sequence[str]) -> dict[str, Path]:
     return {name: Path(expanduser(file)) for name, (_, file) in zip(names, pairs, strict=True)}
 
 
-def read_voices(files: Mapping[str, Path]) -> dict[str, Sample]:
-    """All at the start, since one may be a track that this very run replaces."""
-    samples = {}
-    for name, path in files.items():
-        with open_recording(path) as recording, errors_about(f"--voice {name}"):
-            samples[name] = checked_sample(recording)
-    return samples
+@dataclass(frozen=True)
+class VoiceFile:
+    """A sample that passed its checks, and is read again when it is needed."""
+
+    name: str
+    path: Path
+    digest: bytes
+    held: Sample | None = field(compare=False)
+
+    @classmethod
+    def checked(cls, name: str, path: Path, hold: bool) -> Self:
+        sample = _sample_in(path, name)
+        return cls(name, path.absolute(), _digest(name, sample), sample if hold else None)
+
+    def read(self) -> Sample:
+        sample = self.held or _sample_in(self.path, self.name)
+        if _digest(self.name, sample) != self.digest:
+            raise FileError(self.path, "it changed while the command ran. Run the command again.")
+        return sample
+
+
+def _sample_in(path: Path, name: str) -> Sample:
+    with open_recording(path) as recording, errors_about(f"--voice {name}"):
+        return checked_sample(recording)
+
+
+def _digest(name: str, sample: Sample) -> bytes:
+    return digest_of((name, sample.clip.tobytes(), sample.sample_rate))
+
+
+def digest_of(entry: tuple) -> bytes:
+    """Finished results are known by this, so it must never change."""
+    return hashlib.sha256(repr(entry).encode()).digest()
 
 
 def turns_for(
