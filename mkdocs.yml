@@ -25,6 +25,7 @@ nav:
       - command-line.md
       - limits.md
       - reference.md
+      - changelog.md
 markdown_extensions:
   - tables
   - toc:

@@ -35,7 +35,7 @@ class Talkers(_Values):
 
     Attributes:
         signals: (talkers, samples), in the order in which they first speak.
-        background: (samples,), what is nobody's speech: at `ref_mic`, or else the first channel.
+        background: (samples,), what is nobody's speech: at `ref_mic`, or else at any channel.
         segments: (talker, start, end) for each stretch of speech: a row of `signals`, and seconds.
         microphones: the channel at which each talker is given.
         notes: a `Note` for each warning.
