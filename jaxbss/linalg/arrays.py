@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbss.linalg.programs import compiled
 from jaxbss.linalg.threads import usable_cores
 
 T = TypeVar("T")
@@ -30,15 +31,15 @@ def namespace(*arrays: Any) -> Any:
 
 
 def jit_unless_numpy(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with these static arguments, which a call with only NumPy arrays goes around."""
+    """`compiled`, which a call with only NumPy arrays goes around."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        compiled = jax.jit(function, static_argnames=static)
+        jitted = compiled(*static)(function)
 
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> T:
             on_host = namespace(*jax.tree.leaves((arguments, options))) is np
-            return (function if on_host else compiled)(*arguments, **options)
+            return (function if on_host else jitted)(*arguments, **options)
 
         return call
 
