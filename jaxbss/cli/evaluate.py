@@ -141,8 +141,8 @@ def _score(signals: "list[np.ndarray]", n: int) -> tuple[list[int], dict[str, li
     si_sdr = [metrics.si_sdr(*pair)[0] for pair in pairs]
     scores: dict[str, Any] = {"sdr": sdr, "sir": sir, "sar": sar, "si_sdr": si_sdr}
     for mixture in signals[2 * n :]:
-        before = metrics.bss_eval(references, np.stack([mixture] * n))
-        scores["sdr_improvement"], scores["sir_improvement"] = sdr - before.sdr, sir - before.sir
+        gains = metrics.bss_eval_improvement(references, estimates, mixture)
+        scores["sdr_improvement"], scores["sir_improvement"] = gains.sdr, gains.sir
         scores["si_sdr_improvement"] = [metrics.si_sdr_improvement(*p, mixture)[0] for p in pairs]
     return order.tolist(), {name: [float(v) for v in values] for name, values in scores.items()}
 

@@ -1,8 +1,13 @@
 """Three diagnostics of an NMF basis. None depends on how scale is split between W and H."""
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+
+from jaxbss.linalg.lengths import as_array, resized
+from jaxbss.linalg.programs import compiled, is_traced
+from jaxbss.planning.frames import padded_length
 
 
 def sparseness(basis: ArrayLike) -> Float[Array, "*batch"]:
@@ -19,6 +24,11 @@ def sparseness(basis: ArrayLike) -> Float[Array, "*batch"]:
         >>> float(jaxbss.metrics.sparseness(np.eye(4, 2)))
         1.0
     """
+    return _sparseness(as_array(basis))
+
+
+@compiled()
+def _sparseness(basis: Float[Array, "*batch bins bases"]) -> Float[Array, "*batch"]:
     columns, _ = _unit_columns(basis)
     root = columns.shape[-2] ** 0.5
     total = jnp.abs(columns).sum(axis=-2)
@@ -39,6 +49,11 @@ def orthogonality(basis: ArrayLike) -> Float[Array, "*batch"]:
         >>> float(jaxbss.metrics.orthogonality(3 * np.eye(4, 2)))
         0.0
     """
+    return _orthogonality(as_array(basis))
+
+
+@compiled()
+def _orthogonality(basis: Float[Array, "*batch bins bases"]) -> Float[Array, "*batch"]:
     columns, _ = _unit_columns(basis)
     gram = jnp.matmul(columns.mT, columns, precision="highest")
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
@@ -64,32 +79,45 @@ def uniqueness(basis: ArrayLike, activation: ArrayLike, power: ArrayLike) -> Flo
         >>> round(float(jaxbss.metrics.uniqueness(basis, activation, basis @ activation)), 6)
         0.0
     """
-    columns, lengths = _unit_columns(basis)
-    activation, power = jnp.asarray(activation), jnp.asarray(power)
-    *batch, bins, bases = columns.shape
-    frames = power.shape[-1:]
-    if (activation.shape, power.shape) != ((*batch, bases, *frames), (*batch, bins, *frames)):
+    W, H, T = map(as_array, (basis, activation, power))
+    _require_matrix(W.shape)
+    *batch, bins, bases = W.shape
+    frames = T.shape[-1:]
+    if (H.shape, T.shape) != ((*batch, bases, *frames), (*batch, bins, *frames)):
         raise ValueError(
             "expected shapes (..., bins, bases), (..., bases, frames) and (..., bins, frames), "
-            f"got {columns.shape}, {activation.shape} and {power.shape}"
+            f"got {W.shape}, {H.shape} and {T.shape}"
         )
+    if not is_traced((W, H, T)):
+        H, T = (resized(x, padded_length(*frames)) for x in (H, T))
+    return _uniqueness(W, H, T)
+
+
+@compiled()
+def _uniqueness(basis: Array, activation: Array, power: Array) -> Float[Array, "*batch"]:
+    columns, lengths = _unit_columns(basis)
     # Rows of one length keep the pseudo-inverse from discarding a quiet one.
     rows, row_lengths = _unit_columns(activation.mT)
     implied = jnp.matmul(power, jnp.linalg.pinv(rows).mT, precision="highest")
-    return ((columns - implied / (lengths * row_lengths)) ** 2).sum(axis=(-2, -1))
+    # The derivative of a quotient squares its divisor, so that must be near 1.
+    fixed = jax.lax.stop_gradient(scale := lengths * row_lengths)
+    return ((columns - (implied / fixed) / (scale / fixed)) ** 2).sum(axis=(-2, -1))
 
 
 def _unit_columns(
-    matrix: ArrayLike,
+    matrix: Float[Array, "*batch rows columns"],
 ) -> tuple[Float[Array, "*batch rows columns"], Float[Array, "*batch 1 columns"]]:
     """The columns at unit length, and what they were divided by."""
-    matrix = jnp.asarray(matrix)
-    if matrix.ndim < 2 or matrix.shape[-2] < 2:
-        raise ValueError(f"expected a matrix of two bins and frames or more, got {matrix.shape}")
-    peak = jnp.abs(matrix).max(axis=-2, keepdims=True)
-    peak = jnp.where(peak > 0, peak, 1)
-    lengths = peak * jnp.sqrt(jnp.maximum(((matrix / peak) ** 2).sum(axis=-2, keepdims=True), 0.5))
-    return matrix / lengths, lengths
+    _require_matrix(matrix.shape)
+    peak = jax.lax.stop_gradient(jnp.abs(matrix).max(axis=-2, keepdims=True))
+    matrix = matrix / (peak := jnp.where(peak > 0, peak, 1))
+    lengths = jnp.sqrt(jnp.maximum((matrix**2).sum(axis=-2, keepdims=True), 0.5))
+    return matrix / lengths, peak * lengths
+
+
+def _require_matrix(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or shape[-2] < 2:
+        raise ValueError(f"expected a matrix of two bins and frames or more, got {shape}")
 
 
 def _root(square: Array) -> Array:

@@ -1,19 +1,20 @@
 """BSS Eval version 3 (Vincent, Gribonval and Févotte, 2006)."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32
 
-from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.arrays import namespace
+from jaxbss.linalg.lengths import as_array, is_on_cpu
 from jaxbss.linalg.programs import program
 from jaxbss.linalg.threads import one_blas_thread
+from jaxbss.metrics import toeplitz
 from jaxbss.metrics.grid import Grid
 from jaxbss.metrics.projection import fit_filters, inner
-from jaxbss.metrics.signals import at_unit_peak, checked_mixture, checked_pair, decibels
+from jaxbss.metrics.signals import Signals, checked, decibels, in_best_order
 
 _MAX_SOURCES = 16
 
@@ -49,7 +50,7 @@ def bss_eval(references: ArrayLike, estimates: ArrayLike) -> BssScores:
 
     Raises:
         ValueError: If the shapes differ, or a signal is silent or not finite. Under `jit`, `vmap`
-            or `grad` the values cannot be checked, and such a signal gives NaN.
+            or `grad` such a signal gives NaN in its own row, so rows of zeros can pad a batch.
 
     Example:
         >>> import jaxbss
@@ -58,7 +59,7 @@ def bss_eval(references: ArrayLike, estimates: ArrayLike) -> BssScores:
         >>> order.tolist(), round(float(sir.mean()))
         ([1, 0], 20)
     """
-    return _awaited(_scores, *checked_pair(references, estimates))
+    return _scored(checked(references, estimates, None))
 
 
 def bss_eval_improvement(
@@ -86,46 +87,49 @@ def bss_eval_improvement(
         >>> round(float(gain.sdr.mean()))
         20
     """
-    references, estimates = checked_pair(references, estimates)
-    return _awaited(_improvements, references, estimates, checked_mixture(mixture, references))
+    return _scored(checked(references, estimates, as_array(mixture)))
 
 
 @one_blas_thread(lapack=True)
-def _awaited(score: Callable[..., BssScores], *signals: Array) -> BssScores:
-    """JAX returns before LAPACK has run, which must happen while its threads are held."""
-    return jax.block_until_ready(score(*signals))
-
-
-@program()
-def _scores(references: Array, estimates: Array) -> BssScores:
-    return _in_best_order(_score_all_pairs(references, estimates))
-
-
-@program()
-def _improvements(references: Array, estimates: Array, mixture: Array) -> BssScores:
-    pairs = _score_all_pairs(references, jnp.concatenate([estimates, mixture]))
-    *after, order = _in_best_order(pairs[..., :-1])
-    sdr, sir, sar = jnp.stack(after) - pairs[..., -1]
-    return BssScores(sdr, sir, sar, order)
-
-
-def _in_best_order(pairs: Float[Array, "3 sources sources"]) -> BssScores:
-    order = best_order(pairs[1])
-    sdr, sir, sar = pairs[:, jnp.arange(len(order)), order]
-    return BssScores(sdr, sir, sar, order)
-
-
-def _score_all_pairs(
-    references: Float[Array, "sources samples"], estimates: Float[Array, "estimates samples"]
-) -> Float[Array, "3 sources estimates"]:
-    if len(references) > _MAX_SOURCES:
+def _scored(signals: Signals) -> BssScores:
+    if (n_sources := len(signals.references)) > _MAX_SOURCES:
         raise ValueError(
-            f"BSS Eval takes up to {_MAX_SOURCES} sources, got {len(references)}: use si_sdr"
+            f"BSS Eval takes up to {_MAX_SOURCES} sources, got {n_sources}: use si_sdr"
         )
-    dtype = jnp.result_type(references, estimates)
-    grid = Grid.for_signals(references.shape[-1], dtype)
-    references = grid.spectrum(at_unit_peak(references.astype(dtype)))
-    estimates = grid.spectrum(at_unit_peak(estimates.astype(dtype)))
+    if is_on_cpu(*signals):
+        references, estimates, is_live = jax.device_get(signals).at_unit_peak()
+        if (energies := toeplitz.energies(references, estimates)) is not None:
+            return jax.device_put(_from_energies(energies, is_live))
+    # JAX returns before LAPACK has run, which must happen while its threads are held.
+    return jax.block_until_ready(_scores(signals.padded()))
+
+
+@program()
+def _scores(signals: Signals) -> BssScores:
+    references, estimates, is_live = signals.at_unit_peak()
+    sdr, sir, sar, order = _from_energies(_energies(references, estimates), is_live)
+    # What leaks from a reference that is not finite would pass for artefacts.
+    sir, sar = (jnp.where(jnp.isfinite(signals.references).all(), x, jnp.nan) for x in (sir, sar))
+    return BssScores(sdr, sir, sar, order)
+
+
+def _from_energies(
+    energies: Float[Any, "3 2 sources estimates"], is_live: Bool[Any, "sources estimates"]
+) -> BssScores:
+    pairs = decibels(energies[:, 0], energies[:, 1])
+    # Nothing interferes with a lone reference, so the SIR cannot choose its estimate.
+    is_alone = is_live.any(1).sum(dtype="int32") < 2
+    merit = namespace(pairs).where(is_alone, pairs[0], pairs[1])
+    (sdr, sir, sar), order = in_best_order(pairs, merit, is_live)
+    return BssScores(sdr, sir, sar, order)
+
+
+def _energies(
+    references: Float[Array, "sources samples"], estimates: Float[Array, "estimates samples"]
+) -> Float[Array, "3 2 sources estimates"]:
+    """Above and below in SDR, SIR and SAR."""
+    grid = Grid.for_signals(references.shape[-1], references.dtype)
+    references, estimates = grid.spectrum(references), grid.spectrum(estimates)
     # The filters minimise the residuals, so no first derivative passes through them.
     alone, together = fit_filters(grid, *jax.lax.stop_gradient((references, estimates)))
 
@@ -133,10 +137,10 @@ def _score_all_pairs(
     explained = (together * references[:, None]).sum(axis=0, keepdims=True)
     distortion, artefacts = estimates[None] - target, estimates[None] - explained
     target_energy = _projected_energy(target, distortion)
-    sdr = decibels(target_energy, inner(distortion, distortion))
-    sir = decibels(target_energy, _projected_energy(explained - target, artefacts))
-    sar = decibels(_projected_energy(explained, artefacts), inner(artefacts, artefacts))
-    return jnp.stack(jnp.broadcast_arrays(sdr, sir, sar))
+    sdr = target_energy, inner(distortion, distortion)
+    sir = target_energy, _projected_energy(explained - target, artefacts)
+    sar = _projected_energy(explained, artefacts), inner(artefacts, artefacts)
+    return jnp.stack(jnp.broadcast_arrays(*sdr, *sir, *sar)).reshape(3, 2, *target_energy.shape)
 
 
 def _projected_energy(projection: Array, residual: Array) -> Array:

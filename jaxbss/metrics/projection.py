@@ -111,6 +111,7 @@ def _orthonormal_filters(
     power: Float[Array, " nodes"], delay: Complex[np.ndarray, " nodes"]
 ) -> Float[Array, "taps 2*nodes"]:
     """The backward prediction-error filters of each order, scaled to outputs of unit energy."""
+    power = jnp.where(power.any(), power, 1)  # any filters serve a silent reference
     power = jnp.tile(power + _NODE_LOADING * jnp.finfo(power.dtype).eps * jnp.abs(power), 2)
 
     def raise_order(errors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:

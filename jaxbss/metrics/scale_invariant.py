@@ -1,12 +1,15 @@
 """Scale-invariant SDR (Le Roux, Wisdom, Erdogan and Hershey, 2019)."""
 
-import jax.numpy as jnp
+from typing import Any
+
+import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.assignment import best_order
+from jaxbss.linalg.arrays import namespace
+from jaxbss.linalg.lengths import as_array, is_on_cpu
 from jaxbss.linalg.programs import program
-from jaxbss.metrics.signals import at_unit_peak, checked_mixture, checked_pair, decibels
+from jaxbss.metrics.signals import Signals, checked, decibels, in_best_order
 
 
 def si_sdr(references: ArrayLike, estimates: ArrayLike) -> Float[Array, " sources"]:
@@ -25,8 +28,7 @@ def si_sdr(references: ArrayLike, estimates: ArrayLike) -> Float[Array, " source
         >>> round(float(jaxbss.metrics.si_sdr(talkers, talkers[::-1] + 0.1 * talkers).mean()))
         20
     """
-    pairs = _score_all_pairs(*checked_pair(references, estimates))
-    return pairs[jnp.arange(len(pairs)), best_order(pairs)]
+    return _scored(checked(references, estimates, None))
 
 
 def si_sdr_improvement(
@@ -50,14 +52,25 @@ def si_sdr_improvement(
         >>> round(float(gain.mean()))
         20
     """
-    references, estimates = checked_pair(references, estimates)
-    before = _score_all_pairs(references, checked_mixture(mixture, references))
-    return si_sdr(references, estimates) - before[:, 0]
+    return _scored(checked(references, estimates, as_array(mixture)))
 
 
-@program()
-def _score_all_pairs(references: Array, estimates: Array) -> Float[Array, "sources estimates"]:
-    references, estimates = at_unit_peak(references)[:, None], at_unit_peak(estimates)[None]
-    gain = (references * estimates).sum(axis=-1) / (references**2).sum(axis=-1)
-    target = gain[..., None] * references
-    return decibels((target**2).sum(axis=-1), ((estimates - target) ** 2).sum(axis=-1))
+def _scored(signals: Signals) -> Float[Array, " sources"]:
+    if is_on_cpu(*signals):
+        return jax.device_put(_scores(jax.device_get(signals)))
+    return _as_program(signals.padded())
+
+
+def _scores(signals: Signals) -> Float[Any, " sources"]:
+    references, estimates, is_live = signals.at_unit_peak()
+    xp, references, estimates = namespace(references), references[:, None], estimates[None]
+    energy = (references**2).sum(-1)
+    gain = (references * estimates).sum(-1) / xp.where(is_live, energy, 1)
+    distortion = gain[..., None] * references
+    distortion -= estimates  # in place, NumPy needs half the time
+    distortion **= 2
+    pairs = decibels(gain**2 * energy, distortion.sum(-1))
+    return in_best_order(pairs[None], pairs, is_live)[0][0]
+
+
+_as_program = program()(_scores)

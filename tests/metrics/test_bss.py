@@ -9,7 +9,7 @@ import soxr
 from scipy.signal import fftconvolve
 
 import jaxbss
-from jaxbss.metrics import bss_eval, bss_eval_improvement
+from jaxbss.metrics import bss_eval, bss_eval_improvement, toeplitz
 
 pytestmark = pytest.mark.filterwarnings("ignore:mir_eval.separation:FutureWarning")
 
@@ -43,12 +43,14 @@ def at_40_db(references, estimates):
 
 
 def assert_as_mir_eval(references, estimates, tolerance=0.01):
-    *ours, order = bss_eval(references, estimates)
     *theirs, their_order = mir_eval.separation.bss_eval_sources(
         references.astype(float), estimates.astype(float)
     )
-    np.testing.assert_array_equal(order, their_order)
-    np.testing.assert_allclose(ours, theirs, atol=tolerance, rtol=0)
+    for score in (bss_eval, jax.jit(bss_eval)):
+        *ours, order = score(references, estimates)
+        np.testing.assert_array_equal(order, their_order)
+        np.testing.assert_allclose(ours, theirs, atol=tolerance, rtol=0)
+        assert all(isinstance(x, jax.Array) and x.dtype == references.dtype for x in ours)
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +92,20 @@ def test_sdr_is_right_where_the_normal_equations_fail_in_float64(voices):
     estimate = np.pad(estimates[order[0]].astype(float), (0, 511))
     target = (scipy.linalg.qr_multiply(delays, estimate)[0] ** 2).sum()
     assert sdr[0] == pytest.approx(10 * np.log10(target / (estimate @ estimate - target)), abs=0.01)
+
+
+def test_the_normal_equations_are_right_or_decline(voices):
+    noise, answers = np.random.default_rng(0).normal(size=(2, SAMPLES)), 0
+    twins = voices[[0, 0]] + [[0], [1e-3]] * voices[[1, 1]]
+    for hard in (voices + 3, twins, narrowband(voices, 16_000)):
+        for window in (1, np.hanning(SAMPLES)):
+            references = np.float32(np.round(2**15 * cut(hard) * window) / 2**15)
+            estimates = np.float32(references + 0.1 * references[::-1] + 1e-4 * noise)
+            if toeplitz.energies(references, estimates) is not None:
+                exact = mir_eval.separation.bss_eval_sources(*np.float64([references, estimates]))
+                np.testing.assert_allclose(bss_eval(references, estimates), exact, atol=1e-3)
+                answers += 1
+    assert 0 < answers < 6
 
 
 def test_float64_is_exact(pair, x64):

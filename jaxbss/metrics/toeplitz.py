@@ -1,0 +1,118 @@
+"""BSS Eval's energies from its normal equations, in NumPy and float64.
+
+On a CPU this is several times faster than `projection`, and compiles nothing. But it loses the
+digits of nearly empty bands, so it bounds its own error, and declines where that is too large.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbss.metrics.grid import TAPS
+
+N_FFT = 16 * TAPS  # of the segments that are correlated, which then stay in the cache
+BLOCK = 16  # unknowns that the recursion adds at once: fewer take more calls, and more take longer
+EPSILON = np.finfo(float).eps
+# Of a reference's energy over what the other delayed copies leave of it. Nearer to 1 / EPSILON,
+# rounding hides whole directions, which the bound on the error would then miss.
+MOST_CONDITION = 1e11
+
+Filters = Float[np.ndarray, "taps sources estimates"]
+Energies = Float[np.ndarray, "3 2 sources estimates"]  # above and below in SDR, SIR and SAR
+
+
+def energies(
+    references: Float[np.ndarray, "sources samples"],
+    estimates: Float[np.ndarray, "estimates samples"],
+) -> Energies | None:
+    """In the signals' type, or None if they would be less exact than that type allows."""
+    from scipy.linalg import solve_toeplitz  # late, since it is slow to import
+
+    n = len(references)
+    among, across = np.split(_correlations(references, estimates), [n], -1)
+    # Unit vectors at the middle tap give the inverse's diagonal, and so the condition.
+    probes = np.zeros_like(among)
+    probes[TAPS // 2] = np.eye(n)
+    try:
+        with np.errstate(all="ignore"):
+            solutions = _solved(_both_ways(among), np.concatenate([probes, across], -1))
+    except np.linalg.LinAlgError:
+        return None
+    if not (condition := abs(solutions[TAPS // 2, :, :n]).max()) < MOST_CONDITION:
+        return None
+    explained, error = _projected(among, across, solutions[..., n:], condition)
+    # A reference alone is never worse conditioned than all together.
+    alone = [
+        _projected(a, b, solve_toeplitz(a[:, 0, 0], b[:, 0])[:, None], condition)
+        for a, b in ((among[:, k, k, None, None], across[:, k, None]) for k in range(n))
+    ]
+    target, own_error = np.stack(alone, 1)
+    parts = target, 1 - target, target, explained - target, explained, 1 - explained
+    found = np.maximum(np.broadcast_arrays(*parts), 0).reshape(3, 2, *target.shape)
+    # In float32 this allows 0.0005 dB, and any error in an energy that is 120 dB down.
+    eps = float(np.finfo(references.dtype).eps)
+    is_exact = error + own_error <= eps**0.5 / 3 * found + (8 * eps) ** 2
+    return found.astype(references.dtype) if is_exact.all() else None
+
+
+def _correlations(
+    references: Float[np.ndarray, "sources samples"], estimates: Float[np.ndarray, "_ samples"]
+) -> Float[np.ndarray, "taps sources rows"]:
+    """Σ reference(t) row(t + lag) at unit energy, where the rows are those of both."""
+    n_sources, n_rows = len(references), len(references) + len(estimates)
+    cross = np.zeros((n_sources, n_rows, N_FFT // 2 + 1), complex)
+    energy, hop = np.zeros(n_rows), N_FFT - TAPS
+    for start in range(0, references.shape[1], hop):
+        span = slice(start, start + N_FFT)
+        segment = np.vstack([references[:, span], estimates[:, span]], dtype=float)
+        early = np.fft.rfft(segment[:n_sources, :hop], N_FFT).conj()
+        cross += early[:, None] * np.fft.rfft(segment, N_FFT)
+        energy += (segment[:, :hop] ** 2).sum(1)
+    lags = np.fft.irfft(cross)[..., :TAPS].transpose(2, 0, 1)
+    return lags / np.sqrt(np.outer(energy[:n_sources], energy))
+
+
+def _projected(
+    among: Float[np.ndarray, "taps n n"], across: Filters, filters: Filters, condition: float
+) -> Float[np.ndarray, "2 estimates"]:
+    """The energy that the filtered references explain of each estimate, and its likely error."""
+    spectra = (np.fft.rfft(x, 2 * TAPS, 0) for x in (_both_ways(among), filters))
+    left = across - np.fft.irfft(np.matmul(*spectra), axis=0)[TAPS - 1 : -1]
+    # In this form an error in the filters counts only by its square.
+    energy = (filters * (across + left)).sum((0, 1))
+    error = (8 * EPSILON * filters**2 + condition * left**2).sum((0, 1)) + 8 * EPSILON
+    return np.stack([energy, error])
+
+
+def _both_ways(among: Float[np.ndarray, "taps n n"]) -> Float[np.ndarray, "2*taps-1 n n"]:
+    return np.concatenate([among[:0:-1].mT, among])
+
+
+def _solved(lags: Float[np.ndarray, "2*taps-1 n n"], right: Filters) -> Filters:
+    """The x of Σ_j lags[i − j] x[j] = right[i], by the block form of Levinson's recursion.
+
+    Whittle, "On the fitting of multivariate autoregressions, and the approximate canonical
+    factorization of a spectral density matrix", Biometrika, 1963.
+    """
+    n = lags.shape[1]
+    taps = 1 << (BLOCK // n).bit_length() - 1
+    size, length = taps * n, TAPS * n
+    last_columns = lags[np.arange(TAPS)[:, None] + np.arange(taps)[::-1]]
+    last_columns = last_columns.swapaxes(1, 2).reshape(length, size)
+    # The two prediction-error filters grow from opposite ends, so neither has to be shifted.
+    forward, backward = np.zeros((2, length, size))
+    forward[:size] = backward[-size:] = np.eye(size)
+    errors = np.array([last_columns[-size:]] * 2)  # backward, and forward
+    wanted = right.reshape(length, -1)
+    x = np.zeros_like(wanted)
+    for end in range(size, length + 1, size):
+        newest = backward[-end:]
+        x[:end] += newest @ np.linalg.solve(errors[0], newest.T @ wanted[:end])
+        if end < length:
+            overlap = forward[:end].T @ last_columns[-end - size : -size]
+            overlaps = np.array([overlap, overlap.T])
+            gains = np.linalg.solve(errors[::-1], overlaps)
+            errors -= overlaps[::-1] @ gains
+            change = forward[:end] @ gains[0]
+            forward[size : end + size] -= newest @ gains[1]
+            backward[-end - size : -size] -= change
+    return x.reshape(right.shape)
