@@ -13,7 +13,7 @@ import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
 from experiments.peers import peers
 from jaxbss.algorithm.assembly import build
-from jaxbss.algorithm.loop import ROUND_FRAMES
+from jaxbss.linalg.lengths import ROUND_FRAMES
 from jaxbss.planning.catalogue import CATALOGUE
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxbss.algorithm.bound import Bound, Models, bind
+from jaxbss.algorithm.padding import at_any_length
 from jaxbss.dsp.spectrograms import checked_spectrogram, require_spectrogram
 from jaxbss.linalg import small
 from jaxbss.linalg.pytree import pytree, static
@@ -67,7 +68,7 @@ class Algorithm:
         require_spectrogram(X)
         return self._init(X, key)
 
-    @jax.jit
+    @at_any_length()
     def init_from(
         self, previous: "Algorithm", state: State, X: Spectrogram, key: PRNGKeyArray
     ) -> State:
@@ -79,13 +80,13 @@ class Algorithm:
         old, new = resume(previous, state, X), bind(self, state.whitening, X)
         return State(state.whitening, *new.take_over(old, state.models, key))
 
-    @jax.jit
+    @at_any_length()
     def step(self, state: State, X: Spectrogram) -> State:
         """One iteration."""
         models = resume(self, state, X).step(state.models)
         return State(state.whitening, *models)
 
-    @jax.jit
+    @at_any_length()
     def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
         """The objective that `step` lowers, for the mixture scaled to unit power."""
         return resume(self, state, X).loss(state.models)
@@ -101,7 +102,7 @@ class Algorithm:
         every_mic = range(count_mics(state))
         return self._images(state, X, _checked_mics(state, every_mic if mics is None else mics))
 
-    @jax.jit
+    @at_any_length(gives_frames=True)
     def masks(self, state: State, X: Spectrogram) -> Masks:
         """Each source's share of each point: (sources, bins, frames), adding up to 1.
 
@@ -142,18 +143,18 @@ class Algorithm:
             raise ValueError(f"the state has {len(gain)} sources: pass the recipe that made it")
         return self.source.factors(state.source, jnp.sqrt(gain) * state.whitening.level)
 
-    @jax.jit
+    @at_any_length()
     def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
         _require_key(key)
         whitening = fit_whitening(checked_spectrogram(X))
         return State(whitening, *self.start(bind(self, whitening, X), key))
 
-    @jax.jit
+    @at_any_length(gives_frames=True)
     def _images(self, state: State, X: Spectrogram, mics: Array) -> Images:
         images = resume(self, state, X).images(state.models, state.whitening.inverse[mics])
         return small.scaled(images, state.whitening.level)
 
-    @jax.jit
+    @at_any_length()
     def _filters(self, state: State, X: Spectrogram, mics: Array) -> Array:
         bound, rows = resume(self, state, X), state.whitening.inverse[mics]
         spatial: Any = bound.spatial

@@ -1,21 +1,18 @@
 """Running an algorithm for many iterations."""
 
-from functools import partial
 from typing import Any
 
-import jax
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.algorithm.bound import bind
 from jaxbss.algorithm.core import Algorithm, State, require_fit
+from jaxbss.algorithm.padding import at_any_length
 from jaxbss.linalg.iteration import alternate
+from jaxbss.linalg.lengths import ROUND_FRAMES
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.planning.options import require_count
 
-ROUND_FRAMES = 8
 
-
-@partial(jax.jit, static_argnames="n_iter")
 def run(
     algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
 ) -> State:
@@ -32,10 +29,10 @@ def run(
         >>> algo = jaxbss.auxiva()
         >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=20)
     """
+    require_count("n_iter", n_iter, least=0)
     return _run(algo, state, X, n_iter, with_losses=False)[0]
 
 
-@partial(jax.jit, static_argnames="n_iter")
 def run_with_losses(
     algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
 ) -> tuple[State, Float[Array, " n_iter"]]:
@@ -48,13 +45,14 @@ def run_with_losses(
         >>> bool(losses[-1] < losses[0])
         True
     """
+    require_count("n_iter", n_iter, least=0)
     return _run(algo, state, X, n_iter, with_losses=True)
 
 
+@at_any_length("n_iter", "with_losses")
 def _run(
     algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
 ) -> tuple[State, Any]:
-    require_count("n_iter", n_iter, least=0)
     require_fit(algo, state, X)
     # Silent frames change nothing, and rows of a round length are processed faster.
     extra = -X.shape[-1] % ROUND_FRAMES

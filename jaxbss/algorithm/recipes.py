@@ -1,11 +1,16 @@
 """The published methods, each a short recipe over a spatial model and a source model."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxbss.algorithm.assembly import demixer, join, nmf
 from jaxbss.algorithm.core import Algorithm
+from jaxbss.linalg.programs import is_traced
 from jaxbss.planning.catalogue import checked_settings
 from jaxbss.planning.options import concrete
 from jaxbss.source.likelihoods import GeneralisedGaussian, StudentT, SubGaussian
@@ -329,7 +334,9 @@ def cacgmm(
     """
     settings = checked_settings("cacgmm", locals())
     if activity is not None:
-        activity = jnp.asarray(activity, float)
+        # JAX would compile the cast anew for each length.
+        xp: Any = jnp if is_traced(activity) else np
+        activity = jax.device_put(xp.asarray(activity, float))
         if n_sources not in (None, len(activity)):
             raise ValueError(
                 f"n_sources is {n_sources}, but activity has {len(activity)} rows: leave it out"

@@ -12,9 +12,11 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.linalg.arrays import cuts, in_threads, jit_unless_numpy, namespace
 from jaxbss.linalg.blocks import BLOCK_VALUES
+from jaxbss.linalg.lengths import as_array, is_on_cpu, resized
 from jaxbss.linalg.numerics import pad_last
+from jaxbss.linalg.programs import compiled
 from jaxbss.planning.checks import require_rows_first
-from jaxbss.planning.frames import count_frames
+from jaxbss.planning.frames import count_frames, padded_length
 from jaxbss.planning.options import require_count, require_frame
 
 Row = tuple[int, ...]
@@ -38,11 +40,19 @@ def stft(
         (2, 513, 251)
     """
     hop_length = _checked_hop(n_fft, hop_length)
-    x = jnp.asarray(x)
-    if x.ndim == 0 or x.shape[-1] == 0 or jnp.iscomplexobj(x):
-        raise ValueError(f"expected real samples (..., samples), but got {x.dtype} {x.shape}")
-    if x.ndim > 1 and x.shape[-1] < hop_length:
-        require_rows_first(x.shape[-2:])
+    y = as_array(x)
+    if y.ndim == 0 or y.shape[-1] == 0 or jnp.iscomplexobj(y):
+        raise ValueError(f"expected real samples (..., samples), but got {y.dtype} {y.shape}")
+    if y.ndim > 1 and y.shape[-1] < hop_length:
+        require_rows_first(y.shape[-2:])
+    n_frames = count_frames(y.shape[-1], n_fft, hop_length)
+    if is_on_cpu(y):  # elsewhere, padding and cropping would be programs too
+        y = resized(y, padded_length(y.shape[-1]))
+    return resized(_stft(y, n_fft, hop_length), n_frames)
+
+
+@compiled("n_fft", "hop_length")
+def _stft(x: Array, n_fft: int, hop_length: int) -> Array:
     return analyse(x if x.dtype == jnp.float64 else x.astype(jnp.float32), n_fft, hop_length)
 
 
@@ -67,22 +77,25 @@ def istft(
         True
     """
     hop_length = _checked_hop(n_fft, hop_length)
-    X = jnp.asarray(X)
-    if not jnp.iscomplexobj(X):
-        raise ValueError(f"expected a complex spectrogram, not magnitudes, but got {X.dtype}")
-    if X.ndim < 2 or X.shape[-2] != n_fft // 2 + 1:
+    Y = as_array(X)
+    if not jnp.iscomplexobj(Y):
+        raise ValueError(f"expected a complex spectrogram, not magnitudes, but got {Y.dtype}")
+    if Y.ndim < 2 or Y.shape[-2] != n_fft // 2 + 1:
         raise ValueError(
-            f"expected (..., {n_fft // 2 + 1} bins, frames) for n_fft={n_fft}, but got {X.shape}"
+            f"expected (..., {n_fft // 2 + 1} bins, frames) for n_fft={n_fft}, but got {Y.shape}"
         )
     if length is None:
-        length = max(0, (X.shape[-1] + 1) * hop_length - n_fft)
+        length = max(0, (Y.shape[-1] + 1) * hop_length - n_fft)
     require_count("length", length, least=0)
-    if length > (reach := X.shape[-1] * hop_length):
+    if length > (reach := Y.shape[-1] * hop_length):
         raise ValueError(
-            f"{X.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
+            f"{Y.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
             f"{length}: give the hop_length that stft had, and the axes (..., bins, frames)"
         )
-    return synthesise(X, n_fft, hop_length, length)
+    if not is_on_cpu(Y):
+        return synthesise(resized(Y, Y.shape[-1]), n_fft, hop_length, length)
+    Y = resized(Y, padded_length(Y.shape[-1]))
+    return resized(synthesise(Y, n_fft, hop_length, Y.shape[-1] * hop_length), length)
 
 
 def _checked_hop(n_fft: int, hop_length: int | None) -> int:

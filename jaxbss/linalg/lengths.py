@@ -40,6 +40,14 @@ def round_frames(n_frames: int) -> int:
     return -(-n_frames // step) * step
 
 
+def with_round_frames(n_frames: int, *arrays: Any) -> tuple[Any, ...]:
+    """Each array that has so many frames, with silent ones added; but all as they are if traced."""
+    if is_traced(arrays):
+        return arrays
+    length = round_frames(n_frames)
+    return tuple(resized(x, length) if np.shape(x)[-1:] == (n_frames,) else x for x in arrays)
+
+
 def resized(x: Any, length: int, fill: float = 0) -> Array:
     """With the last axis padded or cropped to `length`."""
     if isinstance(x, jax.Array) and x.shape[-1] == length:

@@ -32,11 +32,13 @@ class _Recent:
         self.jitted: dict[Hashable, Callable[..., Any]] = {}  # the last used comes last
         self.lock, self.fewest_maps = threading.RLock(), 0
 
-    def get(self, kind: Hashable, make: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
+    def get(self, kind: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        import jax
+
         with self.lock:
             if (jitted := self.jitted.pop(kind, None)) is None:
                 self._make_room()
-                jitted = make()
+                jitted = jax.jit(function)
             self.jitted[kind] = jitted
         return jitted
 
@@ -65,22 +67,35 @@ def compiled(*static: str) -> Callable[[F], F]:
 
         names = list(inspect.signature(function).parameters)
 
-        def make() -> Callable[..., Any]:
-            # JAX keeps programs as long as their function lives, so each kind gets its own.
-            own = wraps(function)(lambda *arguments, **options: function(*arguments, **options))
-            return jax.jit(own, static_argnames=static)
-
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
-            given = dict(zip(names, arguments, strict=False), **options)
-            fixed = tuple(given.pop(name, None) for name in static)
+            given = dict(zip(names[: len(arguments)], arguments, strict=True), **options)
+            fixed = {name: given.pop(name) for name in static if name in given}
             leaves, tree = jax.tree.flatten(given)
             shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            return _recent.get((function, fixed, tree, shapes), make)(*arguments, **options)
+
+            # JAX keeps programs as long as their function lives, so each kind gets its own.
+            def own(arrays: dict[str, Any]) -> Any:
+                return _on_any_mesh(lambda arrays: function(**arrays, **fixed), arrays)
+
+            own.__name__ = function.__name__
+            kind = function, *fixed.items(), *map(type, fixed.values()), tree, shapes
+            return _recent.get(kind, own)(given)
 
         return call
 
     return decorate
+
+
+def _on_any_mesh(function: Callable[[Any], T], arrays: Any) -> T:
+    """Our indexing and loops name no shardings, which `vmap` over an explicit axis asks for."""
+    import jax
+
+    is_split = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(arrays))
+    if is_split or not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+        return function(arrays)
+    whole = jax.sharding.PartitionSpec()
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=whole)(arrays)
 
 
 def launch_with(launcher: Launcher | None) -> None:

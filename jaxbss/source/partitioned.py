@@ -9,10 +9,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.linalg.numerics import einsum, ratio, tiny
 from jaxbss.linalg.planes import Planes, each, stack
+from jaxbss.linalg.programs import compiled
 from jaxbss.linalg.pytree import pytree
 from jaxbss.linalg.random import uniform_rows
 from jaxbss.observation import Observation, Support
 from jaxbss.source.nmf import BASES, NMF, NMFState
+
+
+@compiled("count")
+def _repeated(activation: Float[Array, "1 bases frames"], count: int) -> Array:
+    return jnp.repeat(activation, count, 0)
 
 
 @pytree
@@ -26,7 +32,7 @@ class PartitionedNMF(NMF):
 
     def factors(self, state: Any, gain: Float[Array, "sources 1 bins"]) -> tuple[Array, Array]:
         basis, activation = super().factors(state, gain)
-        activation = jnp.broadcast_to(activation, (len(gain), *activation.shape[1:]))
+        activation = _repeated(activation, len(gain))
         return basis * state.share[:, None], activation
 
     def _foreign(self, state: Any, n_sources: int) -> str | None:

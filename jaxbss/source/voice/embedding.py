@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxbss.dsp.transform import analyse
 from jaxbss.linalg.arrays import cuts, namespace
 from jaxbss.linalg.numerics import abs2, pad_last, peak, unit, zero_unless_finite
-from jaxbss.linalg.programs import is_traced, program
+from jaxbss.linalg.programs import compiled, is_traced, program
 from jaxbss.planning.checks import require_finite
 from jaxbss.planning.talkers import require_speech
 from jaxbss.source.network.bands import N_BINS, N_FFT, SAMPLE_RATE
@@ -62,13 +62,21 @@ def embed_voice(
         require_finite(x[None])
         if x.min() == x.max():
             raise ValueError("the clip is silent: give one in which the person speaks")
+    weights = load_voice_weights() if weights is None else weights
+    return (_as_program if is_traced((x, weights)) else _embedded)(x, weights, sample_rate)
+
+
+def _embedded(x: Float[Any, " samples"], weights: Weights, sample_rate: float) -> Array:
     x = zero_unless_finite(x if x.dtype == np.float64 else x.astype(np.float32))
     x = x / peak(x)
     # A frame of the same duration has the same bins at any rate, so nothing is resampled.
     hop_length = round(N_FFT / 2 * sample_rate / SAMPLE_RATE)
     power = abs2(analyse((x - x.mean()).astype(np.float32), 2 * hop_length, hop_length))
     mels = layers.to_mels(pad_last(power.T, 0, N_BINS - len(power)).T)
-    return unit(_summed(load_voice_weights() if weights is None else weights, mels))
+    return unit(_summed(weights, mels))
+
+
+_as_program = compiled("sample_rate")(_embedded)
 
 
 def load_voice_weights(path: Path = SHIPPED) -> Weights:
@@ -81,7 +89,7 @@ def _summed(weights: Weights, mels: Float[Any, "frames mels"]) -> Float[Array, "
     starts = np.arange(0, len(mels), stride, dtype=np.int32)
     padded = pad_last(mels.T, layers.REACH, starts[-1] + stride + layers.REACH - len(mels))
     chunks = cuts(padded, starts, CHUNK).transpose(1, 2, 0)
-    if namespace(chunks) is np and not is_traced(weights):
+    if namespace(chunks) is np:
         weights = jax.device_put(weights)
         return jnp.asarray(np.sum([_chunk_sum(weights, chunk) for chunk in chunks], 0))
     return jax.lax.map(lambda chunk: _chunk_sum(weights, chunk), chunks).sum(0)
