@@ -14,7 +14,9 @@ from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.blocks import BLOCK_VALUES, VECTOR, in_blocks
 from jaxbss.linalg.covariance import decorrelated
 from jaxbss.linalg.iteration import iterate
+from jaxbss.linalg.lengths import resized, with_round_frames
 from jaxbss.linalg.numerics import abs2, loading, once, pad_last, tiny, total
+from jaxbss.linalg.programs import compiled
 from jaxbss.planning import limits
 from jaxbss.planning.options import require_count, require_taps
 
@@ -52,10 +54,13 @@ def wpe(
     require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
     require_spectrogram(X, takes_mono=True)
     require_taps(n_taps, delay, np.shape(X)[0])
-    return _wpe(X, n_taps, delay, n_iter) if n_taps else jnp.asarray(X)
+    if not n_taps:
+        return resized(X, np.shape(X)[-1])
+    (padded,) = with_round_frames(n_frames := np.shape(X)[-1], X)
+    return resized(_wpe(padded, n_taps, delay, n_iter), n_frames)
 
 
-@partial(jax.jit, static_argnames=("n_taps", "delay", "n_iter"))
+@compiled("n_taps", "delay", "n_iter")
 def _wpe(X: Array, n_taps: int, delay: int, n_iter: int) -> Array:
     n_frames = X.shape[-1]
     X, level, frames = at_unit_peak(X)
@@ -78,6 +83,7 @@ def _dereverberate(
     n_channels, z = x.shape[1], Delayed.of(decorrelated(x, frames.sum())[0], x, n_taps, delay)
     # A quiet frame after loud ones would get so much weight that rounding drowned all the others.
     noise = loading(x) * z.earlier_power() + QUIETEST
+    noise += 1 - frames[None]  # silent frames have no weight, but its derivative must not overflow
 
     def improve(y: Outputs) -> Outputs:
         power = total(y[0] ** 2 + y[1] ** 2) / n_channels

@@ -61,13 +61,15 @@ def _require_shape(X: Any, takes_mono: bool) -> None:
     require_channels(max(len(X), 2 * takes_mono))
 
 
+def as_weights(masks: Array, like: Array) -> Float[Array, "sources #bins #frames"]:
+    """In the type of `like`. Traced values cannot be refused, so one that is not finite is 0."""
+    return jnp.where(jnp.isfinite(masks := masks.astype(like.dtype)), masks, 0)
+
+
 def checked_masks(
     masks: Any, X: Any, name: str = "masks", count: int | None = None, most: float | None = None
 ) -> Float[Array, "sources #bins #frames"]:
-    """Refuse masks that do not suit X, or are not `count` many, or pass `most`.
-
-    Traced values cannot be refused, so one that is not finite counts as 0.
-    """
+    """Refuse masks that do not suit X, or are not `count` many, or pass `most`."""
     masks, shape = masks if hasattr(masks, "dtype") else np.asarray(masks), X.shape[1:]
     fits = masks.ndim == 3 and all(
         n in (1, m) for n, m in zip(masks.shape[1:], shape, strict=False)
@@ -79,7 +81,7 @@ def checked_masks(
             "and a batch by jax.vmap"
         )
     if isinstance(masks, jax.core.Tracer):
-        return jnp.where(jnp.isfinite(masks), masks, jnp.zeros_like(masks))
+        return masks
     lowest, highest = (values := np.asarray(masks)).min(), values.max()
     if not (lowest >= 0 and highest <= (most or np.inf) + ROUNDING and np.isfinite(highest)):
         raise ValueError(

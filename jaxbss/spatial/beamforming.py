@@ -11,11 +11,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.dsp.delays import lagged
-from jaxbss.dsp.spectrograms import at_unit_peak, checked_masks, require_spectrogram
+from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, require_spectrogram
 from jaxbss.linalg import covariance, small
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Vectors, covariances
+from jaxbss.linalg.lengths import resized, with_round_frames
 from jaxbss.linalg.numerics import abs2, matmul, power_floor, total
+from jaxbss.linalg.programs import compiled
 from jaxbss.planning.options import require_choice, require_count, require_positive, require_taps
 from jaxbss.spatial import beamformers
 from jaxbss.spatial.beamformers import Weights
@@ -29,6 +31,7 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 # For one frame, and for several. The first is the faster the fewer its blocks, up to 64 MB each.
 BLOCK_VALUES = (2**24, 2**20)
+FAINTEST = 1e-32  # mean weight that is still raised to 1: below it, gradients would overflow
 QUIETEST = 1e-3  # of a source's mean power in a bin: the least that WPD takes a frame to have
 
 
@@ -62,7 +65,8 @@ def beamform(
             An axis of length 1 stands for all bins or all frames. An empty mask gives silence.
         kind: "mvdr", "gev", "mwf" or "wpd".
         ref_mic: the channel that the sources are heard at.
-        noise_masks: in place of 1 − `masks`. Both may then be any weights of 0 or more.
+        noise_masks: in place of 1 − `masks`. Both may then be any weights of 0 or more, at any
+            scale. Only "mwf" depends on the ratio of the two scales, which multiplies μ.
         distortion_weight: μ of "mwf", 1 by default. More takes out more noise, and more speech.
         n_taps: the earlier frames that it also sees: 0 for "mwf" and 5 for "wpd" by default.
         delay: how many frames ago the latest of those is: 1 for "mwf" and 3 for "wpd" by default.
@@ -92,7 +96,9 @@ def beamform(
     noise = (
         None if noise_masks is None else checked_masks(noise_masks, X, "noise_masks", len(speech))
     )
-    return _beamform(X, speech, noise, ref_mic, weight, kind, lags)
+    n_frames = np.shape(X)[-1]
+    X, speech, noise = with_round_frames(n_frames, X, speech, noise)
+    return resized(_beamform(X, speech, noise, ref_mic, weight, kind, lags), n_frames)
 
 
 def _checked_options(kind: str, given: Mapping[str, Any], X: Any) -> tuple[tuple[int, ...], Any]:
@@ -110,7 +116,7 @@ def _checked_options(kind: str, given: Mapping[str, Any], X: Any) -> tuple[tuple
     return (0, *range(delay, delay + n_taps), *range(-n_ahead, 0)), weight
 
 
-@partial(jax.jit, static_argnames=("kind", "lags"))
+@compiled("kind", "lags")
 def _beamform(
     X: Array,
     speech: Array,
@@ -121,11 +127,11 @@ def _beamform(
     lags: tuple,
 ) -> Array:
     X, level, frames = at_unit_peak(X)
-    dtype, shape = frames.dtype, (len(speech), *X.shape[1:])
-    noise = jnp.maximum(1 - speech.astype(dtype), 0) if noise is None else noise
+    speech, shape = as_weights(speech, frames), (len(speech), *X.shape[1:])
+    noise = jnp.maximum(1 - speech, 0) if noise is None else as_weights(noise, frames)
     weights = (
-        jnp.broadcast_to(part.astype(dtype) * frames[None, None], shape).swapaxes(0, 1)
-        for part in (speech, noise * jnp.asarray(weight, dtype))
+        jnp.broadcast_to(part * frames[None, None], shape).swapaxes(0, 1)
+        for part in (speech, noise * jnp.asarray(weight, frames.dtype))
     )
     work = partial(_beamform_bins, frames=frames, ref_mic=ref_mic, kind=kind, lags=lags)
     size = len(X) * len(lags) * max(len(X), 2 * len(speech)) * len(frames)
@@ -144,15 +150,24 @@ def _beamform_bins(
 ) -> Complex[Array, "bins sources frames"]:
     present, factor, inverse = covariance.decorrelated(x, frames.sum())
     z, reference = lagged(present, lags, 1), factor[:, None, None, ref_mic]
+
+    def gain(sums: Float[Array, "bins sources _"]) -> Float[Array, "bins sources 1"]:
+        """To weights of about 1, which the floors are made for. No filter depends on it."""
+        mean = jax.lax.stop_gradient(sums.sum(-1, keepdims=True)) / frames.sum()
+        return jnp.where(mean > FAINTEST, 1 / mean, 1)
+
     if kind == "mwf":
+        speech, noise = (part * gain(speech + noise) for part in (speech, noise))
         w = beamformers.wiener(z, x[:, None, None, ref_mic], speech, noise)
         return covariance.filtered(w[:, :, 0], z)
     if kind == "wpd":
+        speech *= gain(speech)
         power = speech**2 * total(abs2(x).swapaxes(0, 1))[:, None]
         speech_sums = covariances(present, speech)
         noise_sums = covariances(z, _reciprocal_power(power, frames))
     else:
         sums = covariances(z, jnp.concatenate([speech, noise], 1))
+        sums = small.scaled(sums, gain(covariance.diagonal(sums) / x.shape[1])[..., None])
         speech_sums, noise_sums = jnp.split(sums, 2, 1)
     noise_sums = beamformers.invertible(noise_sums)
     if kind != "wpd":  # where a mask leaves no noise, it is faint and white at the microphones

@@ -32,7 +32,12 @@ class Whitening(NamedTuple):
     log_det: Float[Array, " bins"]  # log |det matrix|²
 
     def apply(self, X: Spectrogram) -> Spectrogram:
-        return small.apply(self.matrix, small.scaled(X, 1 / self.level))
+        return small.apply(self.matrix, self.over_level(X))
+
+    def over_level(self, X: Spectrogram) -> Spectrogram:
+        """The second factor is 1. It carries the derivative, for which 1/level² would overflow."""
+        fixed = jax.lax.stop_gradient(self.level)
+        return small.scaled(small.scaled(X, 1 / fixed), 1 / (self.level / fixed))
 
 
 class Past(NamedTuple):
@@ -92,7 +97,7 @@ def fit_whitening(X: Spectrogram) -> Whitening:
 
 def prepare(whitening: Whitening, X: Spectrogram) -> Mixture:
     n_channels, _, n_frames = X.shape
-    scaled = small.scaled(X, 1 / whitening.level)
+    scaled = whitening.over_level(X)
     frames = sounding(scaled)
     bin_power = jax.lax.stop_gradient(total(abs2(scaled)).sum(-1) / frames.sum())
     bins = audible(bin_power)

@@ -12,7 +12,7 @@ import jaxbss
 from jaxbss.algorithm.assembly import build
 from jaxbss.planning.catalogue import CATALOGUE
 from jaxbss.planning.plan import METHODS
-from tests.mixtures import noise_bursts, spectrogram
+from tests.mixtures import assert_close, noise_bursts, spectrogram
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -77,6 +77,27 @@ def test_float32_gradients_are_finite_on_silence_and_padding(algo):
     x, gradient = noise_bursts().astype(np.float32), jax.jit(jax.grad(cost, argnums=(0, 1)))
     for odd in (x, 0 * x, x * (np.arange(x.shape[1]) < 400), np.repeat(x[:1], 2, 0)):
         assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradient(odd, algo)))
+
+
+def solved(algo):
+    return lambda X: algo.images(algo.step(algo.init(X, jax.random.key(0)), X), X)[0]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        solved(jaxbss.cacgmm(start="plain")),
+        solved(jaxbss.m_ilrma(n_basis=2)),
+        lambda X: jaxbss.beamform(jaxbss.wpe(X, 1), np.linspace(0, 1, 40)[None, None]),
+    ],
+    ids=["cacgmm", "m-ilrma", "wpe and mvdr"],
+)
+def test_float32_gradients_follow_the_level(call):
+    X, probe = (np.complex64(spectrogram(seed=seed)) for seed in range(2))
+    slope = jax.jit(jax.grad(lambda X, gain: gain * (call(X) * probe[:1]).real.sum()))
+    # As for a loss that does not depend on the level, one that follows it, and an energy.
+    for level, gain in ((1e-20, 1e20), (1e20, 1e-20), (1e-20, 1.0), (1e15, 1e15)):
+        assert_close(slope(level * X, gain) / gain, slope(X, 1.0), 1e-3)
 
 
 def test_the_backward_pass_keeps_states_and_not_spectrograms():

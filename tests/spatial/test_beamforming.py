@@ -110,6 +110,22 @@ def test_values_and_gradients_stay_finite_in_float32(kind, close_microphones):
             assert m[0].any() or not Y[0].any()
 
 
+@pytest.mark.parametrize("kind", CASES)
+def test_the_scale_of_the_masks_does_not_matter(kind, close_microphones):
+    X, masks = close_microphones
+    by_bin = np.logspace(-20, 0, X.shape[1], dtype=np.float32)[None, :, None]
+
+    def output(speech, noise):
+        given = {} if kind == "wpd" else {"noise_masks": noise * masks[::-1]}
+        return jaxbss.beamform(X, speech * masks, kind, **given, **CASES[kind])
+
+    scales = [(1e-6, 1e-6), (1e-25, 1e-25), (by_bin, by_bin)]
+    scales += [] if kind == "wpd" else [(1e25, 1e25)]
+    scales += [] if kind == "mwf" else [(1e-12, 1), (1, 1e-12), (by_bin, 1e9)]
+    for pair in scales:
+        assert_close(output(*pair), output(1, 1), 2e-3)
+
+
 def test_a_dead_or_copied_channel_adds_nothing_and_a_full_mask_passes_the_sound(close_microphones):
     X, masks = close_microphones
     expected = jaxbss.beamform(X[::2], masks)
