@@ -1,5 +1,6 @@
 """Directions of arrival, by steered response power with the phase transform (SRP-PHAT)."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -9,27 +10,32 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxbss.dsp.spectrograms import at_unit_peak, checked_masks, require_spectrogram
+from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, require_spectrogram
 from jaxbss.linalg import small
 from jaxbss.linalg.arrays import argmax, as_complex
 from jaxbss.linalg.blocks import in_blocks
-from jaxbss.linalg.covariance import covariances, filtered
-from jaxbss.linalg.numerics import abs2, matmul, pad_last, tiny, total
+from jaxbss.linalg.covariance import Matrices, covariances, filtered
+from jaxbss.linalg.lengths import with_round_frames
+from jaxbss.linalg.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total
+from jaxbss.linalg.programs import compiled, is_traced
 from jaxbss.planning import limits
 from jaxbss.planning.options import require_count
 from jaxbss.planning.plan import require_rate
+from jaxbss.spatial.geometry import GRID, STEP, Direction, Geometry
 from jaxbss.spatial.whitening import audible
 
 SPEED_OF_SOUND = 343.0  # metres a second
-STEP = 2.0  # degrees between the azimuths that are tried
-AZIMUTHS = np.arange(0, 360, STEP, dtype=np.float32)
-# Each azimuth is tried with these level and upward parts; of equals, the first wins. They stand
-# for elevations of up to 53°, and for an array that is larger than its positions say.
-LEVEL = [(size, 0.0) for size in (1, 1.08, 1.16, 1.24)]
-RAISED = [(flat, (1 - flat**2) ** 0.5) for flat in (0.92, 0.84, 0.76, 0.68, 0.6)]
-SLOPES = np.array(LEVEL + RAISED + [(flat, -up) for flat, up in RAISED], np.float32)
-THIN = 1e-2  # an array whose width is under this share of its length is a line
 WIDEST = 30.0  # metres: beyond it, positions are surely in another unit
+EDGE = 8  # frames that may overlap a cut; but at most an eighth of all are left out at each end
+MIRRORS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [1, -1, -1]], np.float32)
+REACH = 64  # bins: further off, a Hann window leaks less than rounding
+# Flat over a tone's main lobe, and then falling more slowly than what it leaks.
+AROUND = np.float32(1 / (1 + (np.arange(-REACH, REACH + 1) / 4) ** 4))
+CLIMBS = 6  # from the best direction of the grid to the peak beside it
+OVERLAP = 4  # frames that count as one independent draw, as at a hop of an eighth
+# In standard deviations. The second takes bins as independent, and so is a half too large: in noise
+# the best direction has about 3.5.
+CHANCE_IN_BIN, CHANCE_IN_SUM = 5.0, 9.0
 
 
 def locate(
@@ -44,13 +50,16 @@ def locate(
 
     It is SRP-PHAT, for sources that are far away against the size of the array: DiBiase, Silverman
     and Brandstein, "Robust localization in reverberant rooms", 2001. The weights are our own:
-    onsets count most, since they arrive ahead of their reflections. Unless the microphones lie on
-    a line, a source may be raised or lowered, and the array a quarter larger than stated.
+    onsets count most, since they arrive ahead of their reflections, and bins of mere noise do not
+    count against a narrow band. The array may have any shape and tilt, and a source any elevation.
+    A level array may be a quarter larger than stated.
 
-    A line of microphones, and so any pair, hears only the angle to that line. It cannot tell a
-    source from its mirror image on the other side, nor a raised source from one nearer to
-    broadside, and it is vague near its ends. The result then takes the source to be level with
-    the line and on one side: 0° to 180° for a line along x, and 90° to 270° for one along y.
+    Microphones in one plane cannot tell a source from its mirror image in that plane, which has
+    another azimuth unless the plane is level. The result is the one nearer to level. For an upright
+    plane, it is the one from 0° to 180° if the plane runs along x, and from 90° to 270° along y.
+
+    A line of microphones, and so any pair, hears only the angle to that line, and is vague near its
+    ends. The result is the direction at that angle that is nearest to level, on the same side.
 
     Args:
         X: the spectrogram, (channels, bins, frames), with every bin from 0 Hz to half the rate.
@@ -80,79 +89,134 @@ def locate(
         require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
     if masks is not None:
         masks = checked_masks(masks, X, count=n_sources)
-    return _locate(X, positions * (sample_rate / SPEED_OF_SOUND), masks, n_sources or 1)
+    X, masks = with_round_frames(np.shape(X)[-1], X, masks)
+    return _locate(X, positions, sample_rate / SPEED_OF_SOUND, masks, n_sources or 1)
 
 
-def _checked_positions(positions: ArrayLike, n_channels: int) -> Float[Array, "channels 3"]:
-    places = jnp.asarray(positions, float)
+def _checked_positions(positions: ArrayLike, n_channels: int) -> Float[Array, "channels 2_or_3"]:
+    places: Any = (jnp if is_traced(positions) else np).asarray(positions, float)
     if places.shape not in ((n_channels, 2), (n_channels, 3)):
         raise ValueError(
             f"expected positions of ({n_channels} channels, 2 or 3), but got {places.shape}: give "
             "one row for each microphone, and transpose those of pyroomacoustics"
         )
-    if not isinstance(places, jax.core.Tracer) and not 0 < np.ptp(places[:, :2], 0).max() < WIDEST:
+    if is_traced(places):
+        return places
+    if not (np.isfinite(places).all() and 0 < np.ptp(places[:, :2], 0).max() < WIDEST):
         raise ValueError(
             f"positions must be finite, in metres, and differ in x or y by less than {WIDEST:g}"
         )
-    return pad_last(places - places.mean(0, keepdims=True), 0, 3 - places.shape[1])
+    return places - places[:1]  # before float32 rounds them
 
 
-@partial(jax.jit, static_argnames="n_sources")
-def _locate(X: Array, places: Array, masks: Array | None, n_sources: int) -> Array:
-    """`places` are in samples of travel."""
-    x = at_unit_peak(X)[0].swapaxes(0, 1)
-    power, places = total(abs2(x).swapaxes(0, 1)), places.astype(x.real.dtype)
+@compiled("n_sources")
+def _locate(
+    X: Array, positions: Array, samples_per_metre: float, masks: Array | None, n_sources: int
+) -> Array:
+    X, _, frames = at_unit_peak(X)
+    x = X.swapaxes(0, 1)
+    power, places = (
+        total(abs2(x).swapaxes(0, 1)),
+        (positions * samples_per_metre).astype(x.real.dtype),
+    )
+    array = Geometry.of(pad_last(places, 0, 3 - places.shape[1]))
     phases = small.scaled(x, jax.lax.rsqrt(abs2(x) + tiny(x)))
     onsets = power / (power + pad_last(power, 1, -1) + pad_last(power, 2, -2) + tiny(x))
-    weights = onsets**2 * audible(power.mean(1))[:, None]
+    inner = _inner(frames)[None]
+    weights = onsets**2 * inner * _unleaked((power * inner).sum(1))[:, None]
     turns = np.linspace(0, np.pi, len(x), dtype=power.dtype)  # radians a sample
-    is_sought = _sought(places)
 
-    def steering(turns: Any, azimuth: Any, row: Any) -> Complex[Array, "bins n channels"]:
-        azimuth, (flat, up) = jnp.radians(azimuth), jnp.asarray(SLOPES)[row].T
-        towards = jnp.stack([flat * jnp.cos(azimuth), flat * jnp.sin(azimuth), up])
-        angles = turns[:, None, None] * matmul(places, towards).T[None]
-        return as_complex(jnp.cos(angles), jnp.sin(angles))
+    def directions(weights: Float[Array, "bins sources frames"]) -> Float[Array, "sources 3"]:
+        sums = covariances(phases, weights) * ~np.eye(len(X), dtype=bool)[None, None]
+        best, counts = _search(array, turns, *jax.lax.stop_gradient((sums, weights)))
+        return jax.vmap(partial(_climb, array, turns), (1, 0))(sums * counts[..., None, None], best)
 
-    def response(turns: Array, sums: Array) -> Float[Array, "bins sources directions"]:
-        rows, columns = np.indices(is_sought.shape, np.int32).reshape(2, -1)
-        a = steering(turns, AZIMUTHS[columns], rows).mT
-        return (filtered(sums, a) * a.conj()[:, None]).real.sum(2)
-
-    def peaks(weights: Float[Array, "bins sources frames"]) -> tuple[Array, Array]:
-        size = weights.shape[1] * len(X) * is_sought.size
-        srp = in_blocks(response, size, turns, covariances(phases, weights)).sum(0)
-        return jax.vmap(_peak, (0, None))(srp.reshape(-1, *is_sought.shape), is_sought)
-
-    def fits(found: tuple[Array, Array]) -> Float[Array, "bins sources frames"]:
+    def fits(found: Float[Array, "sources 3"]) -> Float[Array, "bins sources frames"]:
         """1 for a point that comes from just there."""
-        return abs2(filtered(steering(turns, *found).conj(), phases)) / len(X) ** 2
+        return abs2(filtered(_steering(array, turns, found).conj().mT, phases)) / len(X) ** 2
 
-    def find_next(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        found = peaks(left[:, None])
+    def find_next(left: Array, _: None) -> tuple[Array, Array]:
+        found = directions(left[:, None])
         # Reflections blur a source's points, so those that only roughly fit must go too.
-        return left * (1 - fits(found)[:, 0] ** 2) ** 2, found
+        return left * (1 - fits(found)[:, 0] ** 2) ** 2, found[0]
 
     if masks is None:
-        found = jax.tree.map(jnp.ravel, jax.lax.scan(find_next, weights, length=n_sources)[1])
+        found = jax.lax.scan(find_next, jax.lax.stop_gradient(weights), length=n_sources)[1]
         masks = jax.nn.one_hot(argmax(fits(found), 1), n_sources, axis=0)
-    return peaks(weights[:, None] * masks.astype(power.dtype).swapaxes(0, 1))[0] % 360
+    masks = jax.vmap(lambda mask: mask / peak(mask))(as_weights(masks, power))
+    return jax.vmap(array.azimuth)(directions(weights[:, None] * masks.swapaxes(0, 1)))
 
 
-def _sought(places: Float[Array, "channels 3"]) -> Bool[Array, "slopes azimuths"]:
-    """Every direction; but for a line, only the level ones on one side."""
-    x, y = jax.lax.stop_gradient(places[:, :2].T)
-    spread = (as_complex(x, y) ** 2).sum()
-    is_line = abs(spread) > (1 - 2 * THIN**2) * (x**2 + y**2).sum()
-    along = (jnp.degrees(jnp.angle(spread)) / 2 + 45) % 180 - 45
-    on_one_side = (AZIMUTHS - along + STEP / 2) % 360 <= 180 + STEP
-    return ~is_line | (on_one_side[None] & (np.arange(len(SLOPES)) == 0)[:, None])
+def _inner(frames: Float[Array, " frames"]) -> Bool[Array, " frames"]:
+    """Not the frames at the ends: a cut is a click that reaches all microphones at once."""
+    before, count = jnp.cumsum(frames) - frames, frames.sum()
+    return jnp.minimum(before, count - 1 - before) >= jnp.minimum(count // EDGE, EDGE)
 
 
-def _peak(srp: Float[Array, "slopes azimuths"], is_sought: Array) -> tuple[Array, Array]:
-    """The azimuth, from a parabola through the highest point and those beside it; and its row."""
-    best = argmax(jnp.where(is_sought, srp, -jnp.inf).ravel())
-    row, column = jnp.divmod(best, np.int32(len(AZIMUTHS)))
-    before, top, after = srp[row, (column + np.arange(-1, 2, dtype=np.int32)) % len(AZIMUTHS)]
-    shift = (after - before) / (2 * jnp.maximum(2 * top - before - after, tiny(srp)))
-    return STEP * (column + shift.clip(-0.5, 0.5)), row
+def _unleaked(power: Float[Array, " bins"]) -> Float[Array, " bins"]:
+    """Each bin's share of the power around it. What a tone leaks has the phases of another bin."""
+    power = jax.lax.stop_gradient(power)
+    around = jnp.convolve(pad_last(power, REACH, REACH), AROUND, "valid", precision="highest")
+    return audible(power) * power / (around + tiny(power) ** 2)
+
+
+def _steering(
+    array: Geometry, turns: Any, directions: Float[Any, "n 3"]
+) -> Complex[Array, "bins channels n"]:
+    angles = turns[:, None, None] * matmul(array.places, directions.T)[None]
+    return as_complex(jnp.cos(angles), jnp.sin(angles))
+
+
+def _response(
+    array: Geometry, directions: Float[Any, "n 3"], turns: Any, sums: Matrices
+) -> Float[Array, "bins sources n"]:
+    a = _steering(array, turns, directions)
+    return (filtered(sums, a) * a.conj()[:, None]).real.sum(2)
+
+
+def _search(
+    array: Geometry, turns: Any, sums: Matrices, weights: Float[Array, "bins sources frames"]
+) -> tuple[Float[Array, "sources 3"], Float[Array, "bins sources"]]:
+    """Each source's best direction on the grid, and how much each bin counts.
+
+    The phase transform makes noise as loud as a tone. So the bins that are each no more coherent
+    than chance count only if together they point somewhere.
+    """
+    n_pairs, energy = math.comb(sums.shape[-1], 2), abs2(sums).sum((2, 3))
+    whole = weights.sum(2) + tiny(weights)
+    coherence = jnp.minimum(energy / (2 * n_pairs * whole**2), 1 - epsilon(energy))
+    n_frames = 1 / (OVERLAP * ((weights / whole[..., None]) ** 2).sum(2) + tiny(weights))
+    evidence = -n_frames * jnp.log1p(-coherence)
+    # In noise it is gamma distributed, so its cube root is near normal (Wilson and Hilferty 1931).
+    is_faint = evidence ** (1 / 3) < 1 + CHANCE_IN_BIN / (3 * n_pairs**0.5)
+
+    size = sums.shape[1] * sums.shape[2] * len(GRID)
+    srp = in_blocks(partial(_response, array, GRID), size, turns, sums)
+    clear, faint = ((srp * part[..., None]).sum(0) for part in (~is_faint, is_faint))
+    spread = jnp.sqrt((energy * is_faint).sum(0))
+    counts = (faint.max(1) > CHANCE_IN_SUM * spread) | is_faint.all(0)
+    best = jnp.asarray(GRID, energy.dtype)[argmax(clear + counts[:, None] * faint, 1)]
+    return best, (counts[None] | ~is_faint).astype(energy.dtype)
+
+
+def _climb(
+    array: Geometry, turns: Any, sums: Complex[Array, "bins channels channels"], start: Direction
+) -> Direction:
+    """To the top of a parabola along each axis that is heard, time after time.
+
+    The grid is too coarse to tell mirror images in a thin array apart, so it starts from each.
+    """
+    steps = STEP / 2 / jnp.maximum(array.extents, 0.1)
+    offsets = jnp.concatenate([-jnp.diag(steps), jnp.zeros_like(steps)[None], jnp.diag(steps)])
+
+    def climb(direction: Direction, _: None) -> tuple[Direction, Array]:
+        # At the peak, the last step alone has the peak's derivative.
+        direction = jax.lax.stop_gradient(direction)
+        srp = _response(array, direction[None] + offsets, turns, sums[:, None]).sum((0, 1))
+        before, top, after = jnp.split(srp, [3, 4])
+        shift = (after - before) / (2 * jnp.maximum(2 * top - before - after, tiny(srp)))
+        return array.completed(direction + steps * shift.clip(-0.5, 0.5) * array.is_heard), top[0]
+
+    starts = jax.vmap(array.completed)(start[None] * MIRRORS)
+    ends, heights = jax.lax.scan(jax.vmap(climb), starts, length=CLIMBS)
+    return ends[argmax(heights[-1])]

@@ -1,7 +1,10 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
 import soundfile
+from scipy.spatial.transform import Rotation
 
 import jaxbss
 from experiments.rooms import SimulatedRoom, play
@@ -50,6 +53,69 @@ def test_an_array_may_be_larger_than_its_positions_say():
 def test_a_line_gives_the_mirror_image_on_its_own_side(along, azimuth, expected):
     line = np.outer([0, 0.03, 0.05, 0.11], (*along, 0))
     assert off(jaxbss.locate(plane_wave(line, azimuth), line, RATE), expected) < 0.5
+
+
+SQUARE = 0.04 * np.array([[1, 1, 0], [1, -1, 0], [-1, -1, 0], [-1, 1, 0]])
+LINE = np.outer([0, 0.03, 0.05, 0.11], [1, 0, 0])
+LIFT = np.outer([1, -1, 1, -1], [0, 0, 1])
+
+
+def turned(positions, axes, *degrees):
+    return Rotation.from_euler(axes, degrees, degrees=True).apply(positions)
+
+
+@pytest.mark.parametrize(
+    ("positions", "azimuths", "elevations"),
+    [
+        (turned(SQUARE, "xz", 35, 0), range(5, 360, 30), [0]),
+        (turned(SQUARE, "xz", 70, 50), range(5, 360, 30), [0]),
+        (turned(SQUARE, "xz", 90, 0), range(15, 180, 30), [-40, 0, 25]),
+        (turned(SQUARE, "xz", 90, 90), range(105, 270, 30), [25, 60]),
+        (turned(SQUARE + 0.04 * LIFT, "xz", 20, 10), range(5, 360, 50), [-70, 0, 25]),
+        (turned(SQUARE + 0.001 * LIFT, "xz", 90, 10), range(5, 360, 50), [-30, 25]),
+        (turned(SQUARE * [1, 0.05, 1], "xz", 0, 70), range(5, 360, 50), [0, 25]),
+        (turned(LINE, "yz", 40, 0), range(15, 180, 30), [0]),
+    ],
+    ids=["tilted", "steep", "wall", "wall along y", "solid", "thin", "narrow", "tilted line"],
+)
+def test_any_array_finds_a_source_on_or_off_its_plane(positions, azimuths, elevations):
+    for azimuth, elevation in itertools.product(azimuths, elevations):
+        X = plane_wave(positions, azimuth, elevation)
+        assert off(jaxbss.locate(X, positions, RATE), azimuth) < 1
+
+
+def test_a_plane_gives_the_mirror_image_on_its_own_side_or_nearer_to_level():
+    wall, tilted = turned(SQUARE, "xz", 90, 0), turned(SQUARE, "xz", 45, 0)
+    assert off(jaxbss.locate(plane_wave(wall, 300, 25), wall, RATE), 60) < 1
+    # This mirror swaps y and z.
+    assert off(jaxbss.locate(plane_wave(tilted, 0, 50), tilted, RATE), 50) < 1
+
+
+@pytest.mark.parametrize(("hertz", "snr"), [(1000, 30), (310, 30), (1717, 5), (1015, 200)])
+def test_a_tone_is_found_in_noise_and_without(hertz, snr):
+    rng, time = np.random.default_rng(0), np.arange(RATE) / RATE
+    for positions in (SQUARE, turned(SQUARE, "xz", 90, 0)):
+        for azimuth in (35, 70, 140):
+            early = positions @ turned([1, 0, 0], "yz", -20, azimuth) / 343
+            x = 2**0.5 * np.sin(2 * np.pi * hertz * (time + early[:, None]))
+            X = jaxbss.stft(x + 10 ** (-snr / 20) * rng.normal(size=x.shape), 512)
+            assert off(jaxbss.locate(X, positions, RATE), azimuth) < 3
+
+
+def test_a_talker_is_found_beside_a_louder_whine():
+    voice = jaxbss.demo_recording().dry[0, RATE : 2 * RATE]
+    early = np.outer(SQUARE @ turned([1, 0, 0], "yz", 0, 70) / 343, np.fft.rfftfreq(RATE, 1 / RATE))
+    x = np.fft.irfft(np.fft.rfft(voice) * np.exp(2j * np.pi * early)) / voice.std()
+    whine = 3 * np.sin(2 * np.pi * 1500 * (np.arange(RATE) / RATE + SQUARE[:, :1] / -343))
+    assert off(jaxbss.locate(jaxbss.stft(x + whine, 512), SQUARE, RATE), 70) < 3
+
+
+def test_the_scales_of_the_spectrogram_and_of_each_mask_do_not_matter():
+    masks = np.float32([np.arange(40) < 20, np.arange(40) >= 20])[:, None]
+    X = masks[0] * plane_wave(RING, 41) + masks[1] * plane_wave(RING, 203)
+    for level, scales in ((1e-20, [1e-25, 1]), (1e15, [1e-6, 1e25])):
+        scaled = masks * np.float32(scales)[:, None, None]
+        assert off(jaxbss.locate(level * X, RING, RATE, masks=scaled), [41, 203]).max() < 0.2
 
 
 def test_it_runs_under_vmap_and_grad_and_is_finite_for_silence():
