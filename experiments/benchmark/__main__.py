@@ -10,7 +10,17 @@ import pandas as pd
 from experiments.benchmark import ALLOCATOR
 
 PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += ["command", "devices", "talkers", "processes", "hour", "live", "toolbox", "race"]
+PARTS += [
+    "command",
+    "devices",
+    "talkers",
+    "processes",
+    "hour",
+    "live",
+    "toolbox",
+    "race",
+    "dataset",
+]
 
 
 def main() -> None:
@@ -21,6 +31,8 @@ def main() -> None:
     parser.add_argument("--voices", type=Path, nargs="+", default=[], help="the hour's talkers")
     parser.add_argument("--data", type=Path, help="for `race`: a folder as in docs/quality.md")
     parser.add_argument("--race-plot", type=Path, help="draw SDR against time into this PNG file")
+    parser.add_argument("--lengths", type=int, default=2000, help="for `dataset`: how many clips")
+    parser.add_argument("--save", type=Path, help="for `dataset`: a CSV file, written as it goes")
     args = parser.parse_args()
     if "race" in args.parts and not (args.data and (args.data / "speech/speakers.csv").is_file()):
         if args.data or args.parts is not PARTS:
@@ -34,7 +46,17 @@ def main() -> None:
 
     import jax
 
-    from experiments.benchmark import devices, echoes, methods, people, race, toolbox, uses, waiting
+    from experiments.benchmark import (
+        dataset,
+        devices,
+        echoes,
+        methods,
+        people,
+        race,
+        toolbox,
+        uses,
+        waiting,
+    )
     from experiments.markdown import table
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPUs")
@@ -47,6 +69,7 @@ def main() -> None:
         "toolbox": lambda: toolbox.against_peers(args.channels),
         "command": waiting.command,
         "race": lambda: race.firsts(args.data, args.race_plot),
+        "dataset": lambda: dataset.many_lengths(args.lengths, args.save),
         "talkers": people.talkers,
         "processes": people.side_by_side,
         "hour": lambda: people.hour(args.voices),

@@ -1,12 +1,12 @@
 """The published methods, each a short recipe over a spatial model and a source model."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxbss.algorithm.assembly import demixer, join, nmf
 from jaxbss.algorithm.core import Algorithm
@@ -335,8 +335,8 @@ def cacgmm(
     settings = checked_settings("cacgmm", locals())
     if activity is not None:
         # JAX would compile the cast anew for each length.
-        xp: Any = jnp if is_traced(activity) else np
-        activity = jax.device_put(xp.asarray(activity, float))
+        xp = jnp if is_traced(activity) else np
+        activity = cast(Array, jax.device_put(xp.asarray(activity, float)))
         if n_sources not in (None, len(activity)):
             raise ValueError(
                 f"n_sources is {n_sources}, but activity has {len(activity)} rows: leave it out"

@@ -121,8 +121,8 @@ def _beamform(
     X: Array,
     speech: Array,
     noise: Array | None,
-    ref_mic: Array,
-    weight: Array,
+    ref_mic: ArrayLike,
+    weight: ArrayLike,
     kind: str,
     lags: tuple,
 ) -> Array:
@@ -144,7 +144,7 @@ def _beamform_bins(
     speech: Weights,
     noise: Weights,
     frames: Array,
-    ref_mic: Array,
+    ref_mic: ArrayLike,
     kind: str,
     lags: tuple,
 ) -> Complex[Array, "bins sources frames"]:

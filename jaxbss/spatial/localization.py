@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, require_spectrogram
 from jaxbss.linalg import small
-from jaxbss.linalg.arrays import argmax, as_complex
+from jaxbss.linalg.arrays import argmax, as_complex, cuts
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Matrices, covariances, filtered
 from jaxbss.linalg.lengths import with_round_frames
@@ -30,7 +30,7 @@ EDGE = 8  # frames that may overlap a cut; but at most an eighth of all are left
 MIRRORS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [1, -1, -1]], np.float32)
 REACH = 64  # bins: further off, a Hann window leaks less than rounding
 # Flat over a tone's main lobe, and then falling more slowly than what it leaks.
-AROUND = np.float32(1 / (1 + (np.arange(-REACH, REACH + 1) / 4) ** 4))
+AROUND = 1 / (1 + (np.arange(-REACH, REACH + 1, dtype=np.float32) / 4) ** 4)
 CLIMBS = 6  # from the best direction of the grid to the peak beside it
 OVERLAP = 4  # frames that count as one independent draw, as at a hop of an eighth
 # In standard deviations. The second takes bins as independent, and so is a half too large: in noise
@@ -156,7 +156,8 @@ def _inner(frames: Float[Array, " frames"]) -> Bool[Array, " frames"]:
 def _unleaked(power: Float[Array, " bins"]) -> Float[Array, " bins"]:
     """Each bin's share of the power around it. What a tone leaks has the phases of another bin."""
     power = jax.lax.stop_gradient(power)
-    around = jnp.convolve(pad_last(power, REACH, REACH), AROUND, "valid", precision="highest")
+    starts = np.arange(len(power), dtype=np.int32)
+    around = matmul(cuts(pad_last(power, REACH, REACH), starts, len(AROUND)), AROUND)
     return audible(power) * power / (around + tiny(power) ** 2)
 
 
