@@ -15,6 +15,7 @@ EPSILON = np.finfo(float).eps
 # Of a reference's energy over what the other delayed copies leave of it. Nearer to 1 / EPSILON,
 # rounding hides whole directions, which the bound on the error would then miss.
 MOST_CONDITION = 1e11
+MOST_REFINEMENTS = 2  # the recursion loses more digits than a factorisation, and these regain them
 
 Filters = Float[np.ndarray, "taps sources estimates"]
 Energies = Float[np.ndarray, "3 2 sources estimates"]  # above and below in SDR, SIR and SAR
@@ -34,7 +35,7 @@ def energies(
     probes[TAPS // 2] = np.eye(n)
     try:
         with np.errstate(all="ignore"):
-            solutions = _solved(_both_ways(among), np.concatenate([probes, across], -1))
+            solutions = _solved(among, np.concatenate([probes, across], -1))
     except np.linalg.LinAlgError:
         return None
     if not (condition := abs(solutions[TAPS // 2, :, :n]).max()) < MOST_CONDITION:
@@ -75,28 +76,33 @@ def _projected(
     among: Float[np.ndarray, "taps n n"], across: Filters, filters: Filters, condition: float
 ) -> Float[np.ndarray, "2 estimates"]:
     """The energy that the filtered references explain of each estimate, and its likely error."""
-    spectra = (np.fft.rfft(x, 2 * TAPS, 0) for x in (_both_ways(among), filters))
-    left = across - np.fft.irfft(np.matmul(*spectra), axis=0)[TAPS - 1 : -1]
+    spectrum = np.fft.rfft(_both_ways(among), 2 * TAPS, 0)
+    for refinements in range(MOST_REFINEMENTS + 1):
+        fitted = np.fft.irfft(spectrum @ np.fft.rfft(filters, 2 * TAPS, 0), axis=0)
+        left = across - fitted[TAPS - 1 : -1]
+        rounding = 8 * EPSILON * (1 + (filters**2).sum((0, 1)))
+        unsolved = condition * (left**2).sum((0, 1))
+        if refinements == MOST_REFINEMENTS or (unsolved < rounding).all():
+            break
+        filters = filters + _solved(among, left)
     # In this form an error in the filters counts only by its square.
-    energy = (filters * (across + left)).sum((0, 1))
-    error = (8 * EPSILON * filters**2 + condition * left**2).sum((0, 1)) + 8 * EPSILON
-    return np.stack([energy, error])
+    return np.stack([(filters * (across + left)).sum((0, 1)), rounding + unsolved])
 
 
 def _both_ways(among: Float[np.ndarray, "taps n n"]) -> Float[np.ndarray, "2*taps-1 n n"]:
     return np.concatenate([among[:0:-1].mT, among])
 
 
-def _solved(lags: Float[np.ndarray, "2*taps-1 n n"], right: Filters) -> Filters:
-    """The x of Σ_j lags[i − j] x[j] = right[i], by the block form of Levinson's recursion.
+def _solved(among: Float[np.ndarray, "taps n n"], right: Filters) -> Filters:
+    """The x of Σ_j among[i − j] x[j] = right[i], by the block form of Levinson's recursion.
 
     Whittle, "On the fitting of multivariate autoregressions, and the approximate canonical
     factorization of a spectral density matrix", Biometrika, 1963.
     """
-    n = lags.shape[1]
+    n = among.shape[1]
     taps = 1 << (BLOCK // n).bit_length() - 1
     size, length = taps * n, TAPS * n
-    last_columns = lags[np.arange(TAPS)[:, None] + np.arange(taps)[::-1]]
+    last_columns = _both_ways(among)[np.arange(TAPS)[:, None] + np.arange(taps)[::-1]]
     last_columns = last_columns.swapaxes(1, 2).reshape(length, size)
     # The two prediction-error filters grow from opposite ends, so neither has to be shifted.
     forward, backward = np.zeros((2, length, size))

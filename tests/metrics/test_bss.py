@@ -105,7 +105,8 @@ def test_the_normal_equations_are_right_or_decline(voices):
                 exact = mir_eval.separation.bss_eval_sources(*np.float64([references, estimates]))
                 np.testing.assert_allclose(bss_eval(references, estimates), exact, atol=1e-3)
                 answers += 1
-    assert 0 < answers < 6
+    assert answers >= 5
+    assert toeplitz.energies(references[[0, 0]], estimates) is None
 
 
 def test_float64_is_exact(pair, x64):
