@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbss.linalg.lengths import resized, round_frames
+from jaxbss.linalg.lengths import resized, shared_length
 from jaxbss.linalg.programs import F, compiled, is_traced
 from jaxbss.source.model import NoSourceModel, SourceModel
 from jaxbss.source.nmf import NMF, NMFState
@@ -30,7 +30,8 @@ def at_any_length(*static: str, gives_frames: bool = False) -> Callable[[F], F]:
             given = signature.bind(*arguments, **options)
             if is_traced(given.args) or not _can_pad(X := given.arguments["X"], _parts(given.args)):
                 return jitted(*given.args)
-            length = round_frames(n_frames := X.shape[-1])
+            if (length := shared_length(X)) == (n_frames := X.shape[-1]):
+                return jitted(*given.args)
             given.arguments["X"] = resized(X, length)
             result = jitted(*_with_frames(given.args, length))
             return resized(result, n_frames) if gives_frames else _with_frames(result, n_frames)

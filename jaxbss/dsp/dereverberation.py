@@ -1,6 +1,7 @@
 """Dereverberation by weighted prediction error (WPE): it removes what earlier frames predict."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,9 @@ from jaxbss.linalg import hermitian, small
 from jaxbss.linalg.blocks import BLOCK_VALUES, VECTOR, in_blocks
 from jaxbss.linalg.covariance import decorrelated
 from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.lengths import resized, with_round_frames
+from jaxbss.linalg.lengths import resized, round_frames
 from jaxbss.linalg.numerics import abs2, loading, once, pad_last, tiny, total
-from jaxbss.linalg.programs import compiled
+from jaxbss.linalg.programs import compiled, is_traced
 from jaxbss.planning import limits
 from jaxbss.planning.options import require_count, require_taps
 
@@ -54,9 +55,11 @@ def wpe(
     require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
     require_spectrogram(X, takes_mono=True)
     require_taps(n_taps, delay, np.shape(X)[0])
+    n_frames = np.shape(X)[-1]
     if not n_taps:
-        return resized(X, np.shape(X)[-1])
-    (padded,) = with_round_frames(n_frames := np.shape(X)[-1], X)
+        return resized(X, n_frames)
+    # Always padded, so that even its rounding never depends on the recordings that came before.
+    padded: Any = X if is_traced(X) else resized(X, round_frames(n_frames))
     return resized(_wpe(padded, n_taps, delay, n_iter), n_frames)
 
 

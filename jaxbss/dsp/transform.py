@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.linalg.arrays import cuts, in_threads, jit_unless_numpy, namespace
 from jaxbss.linalg.blocks import BLOCK_VALUES
-from jaxbss.linalg.lengths import as_array, is_on_cpu, resized
+from jaxbss.linalg.lengths import as_array, is_on_cpu, resized, shared_length
 from jaxbss.linalg.numerics import pad_last
 from jaxbss.linalg.programs import compiled
 from jaxbss.planning.checks import require_rows_first
@@ -47,7 +47,7 @@ def stft(
         require_rows_first(y.shape[-2:])
     n_frames = count_frames(y.shape[-1], n_fft, hop_length)
     if is_on_cpu(y):  # elsewhere, padding and cropping would be programs too
-        y = resized(y, padded_length(y.shape[-1]))
+        y = resized(y, shared_length(y, padded_length))
     return resized(_stft(y, n_fft, hop_length), n_frames)
 
 
@@ -92,10 +92,9 @@ def istft(
             f"{Y.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
             f"{length}: give the hop_length that stft had, and the axes (..., bins, frames)"
         )
-    if not is_on_cpu(Y):
-        return synthesise(resized(Y, Y.shape[-1]), n_fft, hop_length, length)
-    Y = resized(Y, padded_length(Y.shape[-1]))
-    return resized(synthesise(Y, n_fft, hop_length, Y.shape[-1] * hop_length), length)
+    Y = resized(Y, shared_length(Y, padded_length) if is_on_cpu(Y) else Y.shape[-1])
+    made = Y.shape[-1] * hop_length if is_on_cpu(Y) else length
+    return resized(synthesise(Y, n_fft, hop_length, made), length)
 
 
 def _checked_hop(n_fft: int, hop_length: int | None) -> int:

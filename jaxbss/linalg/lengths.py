@@ -5,6 +5,7 @@ and crops.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from jaxbss.linalg.programs import compiled, is_traced
 
 ALIGNMENT = 64  # bytes. XLA copies a buffer that is not aligned so
 ROUND_FRAMES = 8  # rows of such a length vectorise without a remainder
+
+_first_lengths: dict[tuple[int, ...], int] = {}  # by the sizes of the other axes
 
 
 def as_array(x: Any) -> Any:
@@ -40,12 +43,19 @@ def round_frames(n_frames: int) -> int:
     return -(-n_frames // step) * step
 
 
-def with_round_frames(n_frames: int, *arrays: Any) -> tuple[Any, ...]:
-    """Each array that has so many frames, with silent ones added; but all as they are if traced."""
-    if is_traced(arrays):
-        return arrays
-    length = round_frames(n_frames)
-    return tuple(resized(x, length) if np.shape(x)[-1:] == (n_frames,) else x for x in arrays)
+def shared_length(x: Any, rounding: Callable[[int], int] = round_frames) -> int:
+    """The length to pad to. The first that comes is kept, so work of one length copies nothing."""
+    length = x.shape[-1]
+    return length if _first_lengths.setdefault(x.shape[:-1], length) == length else rounding(length)
+
+
+def with_shared_frames(X: Any, *masks: Any) -> tuple[Any, ...]:
+    """X, and each mask that has its frames, at `shared_length`; but all as they are if traced."""
+    if is_traced((X, masks)) or (n_frames := shared_length(X)) == X.shape[-1]:
+        return X, *masks
+    return tuple(
+        resized(x, n_frames) if np.shape(x)[-1:] == X.shape[-1:] else x for x in (X, *masks)
+    )
 
 
 def resized(x: Any, length: int, fill: float = 0) -> Array:

@@ -15,7 +15,7 @@ from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, req
 from jaxbss.linalg import covariance, small
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Vectors, covariances
-from jaxbss.linalg.lengths import resized, with_round_frames
+from jaxbss.linalg.lengths import resized, with_shared_frames
 from jaxbss.linalg.numerics import abs2, matmul, power_floor, total
 from jaxbss.linalg.programs import compiled
 from jaxbss.planning.options import require_choice, require_count, require_positive, require_taps
@@ -97,7 +97,7 @@ def beamform(
         None if noise_masks is None else checked_masks(noise_masks, X, "noise_masks", len(speech))
     )
     n_frames = np.shape(X)[-1]
-    X, speech, noise = with_round_frames(n_frames, X, speech, noise)
+    X, speech, noise = with_shared_frames(X, speech, noise)
     return resized(_beamform(X, speech, noise, ref_mic, weight, kind, lags), n_frames)
 
 

@@ -15,7 +15,7 @@ from jaxbss.linalg import small
 from jaxbss.linalg.arrays import argmax, as_complex, cuts
 from jaxbss.linalg.blocks import in_blocks
 from jaxbss.linalg.covariance import Matrices, covariances, filtered
-from jaxbss.linalg.lengths import with_round_frames
+from jaxbss.linalg.lengths import with_shared_frames
 from jaxbss.linalg.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total
 from jaxbss.linalg.programs import compiled, is_traced
 from jaxbss.planning import limits
@@ -89,7 +89,7 @@ def locate(
         require_count("n_sources", n_sources, most=limits.MAX_SOURCES)
     if masks is not None:
         masks = checked_masks(masks, X, count=n_sources)
-    X, masks = with_round_frames(np.shape(X)[-1], X, masks)
+    X, masks = with_shared_frames(X, masks)
     return _locate(X, positions, sample_rate / SPEED_OF_SOUND, masks, n_sources or 1)
 
 

@@ -31,6 +31,11 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture(autouse=True)
+def other_lengths_came_first(monkeypatch):
+    monkeypatch.setattr(lengths, "_first_lengths", dict.fromkeys([(2,), (2, 9), (2, 25)], 1))
+
+
 @pytest.fixture
 def doubled(monkeypatch):
     monkeypatch.setattr(programs, "_recent", programs._Recent())
@@ -119,6 +124,11 @@ def test_similar_lengths_share_programs_and_give_what_they_would_alone(call, com
     for n_frames in range(42, 49):
         call(*jax.device_put((whole[..., :n_frames], masks[..., :n_frames])))
     assert not compilations
+
+
+def test_only_the_first_length_is_not_padded():
+    found = [lengths.shared_length(np.ones((7, n))) for n in (261, 262, 261, 41)]
+    assert found == [261, 288, 261, 48]
 
 
 def test_a_state_of_other_frames_is_refused_although_both_round_alike():
