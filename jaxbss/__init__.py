@@ -8,7 +8,6 @@ starts quickly.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxbss import moved
 from jaxbss.planning import catalogue
 
 if TYPE_CHECKING:
@@ -59,8 +58,6 @@ if TYPE_CHECKING:
     from jaxbss.talkers.transcription import transcribe as transcribe
 
 __version__ = "0.4.0"
-
-moved.keep_old_paths()
 
 _PACKAGES = ("auto", "metrics", "talkers")
 _NAMES = {
