@@ -68,7 +68,7 @@ class Algorithm:
         require_spectrogram(X)
         return self._init(X, key)
 
-    @at_any_length()
+    @at_any_length(always=True)
     def init_from(
         self, previous: "Algorithm", state: State, X: Spectrogram, key: PRNGKeyArray
     ) -> State:
@@ -143,7 +143,7 @@ class Algorithm:
             raise ValueError(f"the state has {len(gain)} sources: pass the recipe that made it")
         return self.source.factors(state.source, jnp.sqrt(gain) * state.whitening.level)
 
-    @at_any_length()
+    @at_any_length(always=True)
     def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
         _require_key(key)
         whitening = fit_whitening(checked_spectrogram(X))

@@ -49,7 +49,7 @@ def run_with_losses(
     return _run(algo, state, X, n_iter, with_losses=True)
 
 
-@at_any_length("n_iter", "with_losses")
+@at_any_length("n_iter", "with_losses", always=True)
 def _run(
     algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
 ) -> tuple[State, Any]:

@@ -9,17 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbss.linalg.lengths import resized, shared_length
+from jaxbss.linalg.lengths import resized, round_frames, shared_length
 from jaxbss.linalg.programs import F, compiled, is_traced
 from jaxbss.source.model import NoSourceModel, SourceModel
 from jaxbss.source.nmf import NMF, NMFState
 from jaxbss.spatial.cacgmm import CACGMM, CACGMMState
 
 
-def at_any_length(*static: str, gives_frames: bool = False) -> Callable[[F], F]:
+def at_any_length(
+    *static: str, gives_frames: bool = False, always: bool = False
+) -> Callable[[F], F]:
     """`compiled`, for a function of algorithms, their states and a spectrogram `X`.
 
-    It returns states, or with `gives_frames` an array whose last axis is the frames.
+    It returns states, or with `gives_frames` an array whose last axis is the frames. With `always`
+    it pads the first length too, so that its rounding cannot depend on what was called before.
     """
 
     def decorate(function: Any) -> Any:
@@ -30,7 +33,8 @@ def at_any_length(*static: str, gives_frames: bool = False) -> Callable[[F], F]:
             given = signature.bind(*arguments, **options)
             if is_traced(given.args) or not _can_pad(X := given.arguments["X"], _parts(given.args)):
                 return jitted(*given.args)
-            if (length := shared_length(X)) == (n_frames := X.shape[-1]):
+            length = round_frames(X.shape[-1]) if always else shared_length(X)
+            if length == (n_frames := X.shape[-1]):
                 return jitted(*given.args)
             given.arguments["X"] = resized(X, length)
             result = jitted(*_with_frames(given.args, length))

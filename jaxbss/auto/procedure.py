@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbss.algorithm import waveform
@@ -11,7 +10,7 @@ from jaxbss.auto.blending import blend
 from jaxbss.auto.candidates import candidates
 from jaxbss.auto.refitting import refit
 from jaxbss.linalg.arrays import Progress, argmax, namespace
-from jaxbss.linalg.programs import is_traced
+from jaxbss.linalg.programs import compiled, is_traced
 from jaxbss.planning.frames import FRAME_SECONDS, exact_frame
 from jaxbss.planning.plan import Plan
 
@@ -65,6 +64,4 @@ def _separate(
     return images[:, mics], weights, losses
 
 
-_as_one_program = jax.jit(
-    _separate, static_argnames=("plan", "sample_rate", "with_losses", "regroups")
-)
+_as_one_program = compiled("plan", "sample_rate", "with_losses", "regroups")(_separate)

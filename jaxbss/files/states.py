@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree import structure
 
@@ -168,7 +167,9 @@ def _filled(root: str, template: T, arrays: Arrays, recipe: str) -> T:
                 f"the state is not one of {recipe} with these options: {name!r} is {found}, where "
                 f"it should be {needed}. Give the recipe that made it."
             )
-    return jax.tree.unflatten(structure(template), [jnp.asarray(arrays[name]) for name in wanted])
+    return jax.tree.unflatten(
+        structure(template), [jax.device_put(arrays[name]) for name in wanted]
+    )
 
 
 def _labels(state: State) -> list[Label]:

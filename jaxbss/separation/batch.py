@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.algorithm.core import Algorithm
+from jaxbss.linalg.programs import compiled
 from jaxbss.linalg.threads import one_blas_thread
 from jaxbss.planning.notes import errors_about, warn_of
 from jaxbss.planning.options import Options, require_count
@@ -74,7 +75,8 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
         (3, 2, 513)
     """
     if jax.default_backend() == "cpu":
-        return jax.lax.map(lambda arguments: function(*arguments), stacked)
+        # A new `jit` for each call, whose program is freed with it. That of a bare loop would stay.
+        return jax.jit(partial(jax.lax.map, lambda arguments: function(*arguments)))(stacked)
     return jax.vmap(function)(*stacked)
 
 
@@ -124,7 +126,7 @@ def _separate_group(
         )
 
 
-@partial(jax.jit, static_argnames=("plan", "sample_rate", "mesh"))
+@compiled("plan", "sample_rate", "mesh")
 def _sharded(
     x: Array,
     mics: Array,

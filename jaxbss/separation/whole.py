@@ -16,11 +16,14 @@ from jaxbss.auto import procedure
 from jaxbss.dsp.faults.scan import Scan
 from jaxbss.linalg.arrays import Progress, jit_unless_numpy, namespace
 from jaxbss.linalg.numerics import peak
+from jaxbss.linalg.programs import compiled, is_traced
 from jaxbss.linalg.threads import one_blas_thread
+from jaxbss.planning import plan as planning
+from jaxbss.planning.checks import require_waveform
 from jaxbss.planning.notes import Note, warn_of
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
-from jaxbss.separation.screening import screen
+from jaxbss.separation.screening import rate_notes, screen
 
 # A job of this many bytes times iterations takes about a second: time to report progress.
 WORK_PER_CHUNK = 10**10
@@ -164,6 +167,40 @@ def separate_whole(
     scan: Scan | None = None,
 ) -> Separation:
     """`separate_with_details`, with no warnings. `keep_length` plans as if gaps held sound."""
+    if not isinstance(x, jax.core.Tracer) or progress:
+        return _separate(x, sample_rate, options, with_losses, progress, keep_length, scan)
+    # Under `vmap` or `grad` alone, every operation would leave a program for every length.
+    require_waveform(x)
+    planning.plan(x.shape[0], x.shape[1], sample_rate, options)
+    recipe = options.method if isinstance(options.method, Algorithm) else None
+    seed = options.seed if is_traced(options.seed) else np.asarray(options.seed).astype(np.uint32)
+    fixed = options._replace(method=None if recipe else options.method, seed=0)
+    result = _as_one_program(x, recipe, seed, sample_rate, fixed, with_losses)
+    return noted(result, rate_notes(sample_rate))
+
+
+@compiled("sample_rate", "options", "with_losses")
+def _as_one_program(
+    x: Array,
+    recipe: Algorithm | None,
+    seed: Array,
+    sample_rate: float,
+    options: Options,
+    with_losses: bool,
+) -> Separation:
+    given = options._replace(method=recipe or options.method, seed=seed)
+    return _separate(x, sample_rate, given, with_losses)
+
+
+def _separate(
+    x: Float[ArrayLike, "channels samples"],
+    sample_rate: float,
+    options: Options,
+    with_losses: bool,
+    progress: Progress | None = None,
+    keep_length: bool = False,
+    scan: Scan | None = None,
+) -> Separation:
     job = screen(x, sample_rate, options, keep_length=keep_length, scan=scan)
     images, weights, losses = execute(
         job.x, job.mics, job.seed, job.method, job.plan, sample_rate, with_losses, progress

@@ -29,7 +29,7 @@ class NMFState(NamedTuple):
     basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
     activation: Float[Array, "sources bases frames"]  # zero in silent frames
     unit_weight: Units | None = None  # the prior's γ at `gamma=1`
-    likelihood: Label | None = None  # which sets the domain of WH; older pickles lack it
+    likelihood: Label | None = None  # which sets the domain of WH
     share: Float[Array, "sources bases"] | None = None  # where all sources have one pool of bases
 
 

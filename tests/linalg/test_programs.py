@@ -1,5 +1,6 @@
 """A data set has ever new lengths. They share programs, and no more than so many stay alive."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -129,6 +130,28 @@ def test_similar_lengths_share_programs_and_give_what_they_would_alone(call, com
 def test_only_the_first_length_is_not_padded():
     found = [lengths.shared_length(np.ones((7, n))) for n in (261, 262, 261, 41)]
     assert found == [261, 288, 261, 48]
+
+
+def test_a_run_does_not_depend_on_the_lengths_that_came_before(monkeypatch):
+    X, algo = np.complex64(spectrogram(n_frames=131)), jaxbss.auxiva()
+    later = jaxbss.run(algo, algo.init(X, KEY), X, 3)
+    monkeypatch.setattr(lengths, "_first_lengths", {})
+    jax.tree.map(np.testing.assert_array_equal, jaxbss.run(algo, algo.init(X, KEY), X, 3), later)
+
+
+def test_separate_under_vmap_alone_is_one_program_and_a_mapped_loop_leaves_none(compilations):
+    def separate(x):
+        return jaxbss.separate(x, 8000, method="auxiva", n_fft=32, n_iter=1)
+
+    batch = np.float32([noise_bursts()])
+    jax.vmap(separate)(batch[..., :600])
+    assert len(compilations) == 1
+    gc.collect()
+    before = count_alive()
+    for length in (610, 620):
+        jaxbss.map_mixtures(jnp.sin, batch[..., :length])
+    gc.collect()
+    assert count_alive() == before
 
 
 def test_a_state_of_other_frames_is_refused_although_both_round_alike():

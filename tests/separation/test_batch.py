@@ -62,7 +62,7 @@ import jax, jaxbss
 from tests.separation import test_batch as t
 assert jax.local_device_count() == 4
 t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
-assert jaxbss.separation.batch._sharded._cache_size() > 0
+assert any(kind[0].__name__ == '_sharded' for kind in jaxbss.linalg.programs._recent.jitted)
 for size, kind in [(4, jax.sharding.AxisType.Explicit), (2, jax.sharding.AxisType.Auto)]:
     with jax.set_mesh(jax.make_mesh((size,), ("mine",), (kind,))):
         t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
