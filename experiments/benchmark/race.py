@@ -75,7 +75,7 @@ def entries() -> Iterator[tuple[str, str, Call]]:
 
 
 def _ours(method: Any, n_fft: int | None, x: np.ndarray, n_iter: int) -> jax.Array:
-    return jaxbss.separate(x, RATE, method=method, n_fft=n_fft, n_iter=n_iter)
+    return jaxbss.separate(x, RATE, method=method, n_fft=n_fft, n_iter=n_iter, ref_mic=0)
 
 
 def _theirs(peer: Peer, n_fft: int, x: np.ndarray, n_iter: int) -> np.ndarray | None:
