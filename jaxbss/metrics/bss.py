@@ -151,7 +151,7 @@ def _projected_energy(projection: Array, residual: Array) -> Array:
 
 @jax.custom_jvp
 def _gradient_only(value: Array) -> Array:
-    return jnp.zeros_like(value)
+    return 0 * value  # a constant would lose its batch axis, and break `grad` of `vmap`
 
 
 _gradient_only.defjvps(lambda tangent, *_: tangent)

@@ -97,3 +97,12 @@ def test_a_broken_reference_leaves_the_others_their_sdr_alone(name):
 def test_padded_references_may_be_held_fixed(name):
     score = {"bss_eval": lambda *pair: bss_eval(*pair).sir, "si_sdr": si_sdr}[name]
     assert jax.eval_shape(lambda guesses: score(TRUTH, guesses), GUESSES).shape == (3,)
+
+
+def test_the_slope_of_a_whole_batch_is_that_of_each_mixture(name):
+    def total(guesses):
+        scores = jax.vmap(SCORES[name], (None, 0, None))(TRUTH, guesses, MIXTURE)
+        return jnp.nansum(jnp.stack(scores))
+
+    expected = beside_a_broken_mixture(name, TRUTH, GUESSES, MIXTURE)[1][1]
+    np.testing.assert_allclose(jax.grad(total)(GUESSES[None])[0], expected, atol=1e-2)
