@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.rooms import SAMPLE_RATE, read_resampled
-from jaxbss.dsp.smoothing import flagged, runs
+from jaxbss.dsp.flags import flagged, runs
 from jaxbss.files.errors import FileError
 from jaxbss.files.formats import READABLE_SUFFIXES
 

@@ -126,8 +126,9 @@ def _compare_lengths(
         raise FileError(
             paths[lengths.index(shortest)],
             f"it lasts {shortest / rate:.1f} s, and {paths[lengths.index(longest)]} lasts "
-            f"{longest / rate:.1f} s. If they are from separate devices, add --sync; "
-            "otherwise trim them to the same stretch of time.",
+            f"{longest / rate:.1f} s. If they are from separate devices, add --sync. "
+            "For a call's files, use jaxbss talkers. "
+            "Otherwise trim them to the same stretch of time.",
         )
     message = f"the files differ in length by {longest - shortest} samples; silence fills in."
     return [Note("padded", message)] * (shortest < longest)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm.core import Algorithm
 from jaxbss.linalg.programs import compiled
@@ -128,8 +128,8 @@ def _separate_group(
 
 @compiled("plan", "sample_rate", "mesh")
 def _sharded(
-    x: Array,
-    mics: Array,
+    x: Float[Any, "recordings channels samples"],
+    mics: Int[Any, "recordings microphones"],
     seed: Array,
     method: Algorithm | None,
     plan: Plan,

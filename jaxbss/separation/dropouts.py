@@ -17,7 +17,9 @@ from jaxbss.separation.gaps import Gaps, sound_in
 
 SHORTEST = 0.1  # seconds: one of 0.3 costs about half a decibel
 ENOUGH = 2.0  # seconds that all channels must have in common, for filters to be learned there
+LASTING = 1.0  # seconds that a spare channel may miss: a whole utterance could lie in more
 
+Lines = list[list[int]]  # groups of channels that share no sound with one another
 Images = Float[Any, "sources microphones samples"]
 
 
@@ -33,6 +35,24 @@ class Dropouts(NamedTuple):
         sound = xp.stack([xp.ones(x.shape[1], bool) if row is None else row for row in rows])
         is_live = sound | ~sound.any(0, keepdims=True)
         return None if xp is np and is_live.all() else cls(is_live)
+
+    def within(self, lines: Lines) -> "Dropouts | None":
+        """A line that is silent as a whole, as behind a noise gate, has not dropped out."""
+        is_live = self.is_live.copy()
+        for line in lines:
+            is_live[line] |= ~is_live[line].any(0)
+        return None if is_live.all() else Dropouts(is_live)
+
+    def lasting(self, n_sources: int, needed: int, sample_rate: float) -> list[int]:
+        """The channels to learn from: without those that miss much, where others can stand in."""
+        rows = list(range(len(self.is_live)))
+        for row in np.argsort(self.is_live.sum(1), stable=True).tolist():
+            others, is_live = [other for other in rows if other != row], self.is_live[row]
+            is_spare = len(others) >= n_sources and (~is_live).sum() > LASTING * sample_rate
+            hinders = not is_live.all() and self.is_live[rows].all(0).sum() < ENOUGH * sample_rate
+            is_covered = len(others) > 1 and self.is_live[others].all(0)[is_live].all()
+            rows = others if row != needed and is_covered and (is_spare or hinders) else rows
+        return rows
 
     def separated(
         self,
@@ -70,11 +90,12 @@ class Cuts(NamedTuple):
     has_dropouts: bool = False  # among the gaps
 
     @classmethod
-    def of(cls, x: Float[Any, "channels samples"], sample_rate: float, is_free: bool) -> "Cuts":
-        """Traced dropouts stay in, and matter only if a source is free to change its channel."""
-        gaps, on_host = Gaps.of(x, sample_rate), namespace(x) is np
-        dropouts = Dropouts.of(x, sample_rate) if on_host or is_free else None
-        if dropouts and on_host:
+    def of(
+        cls, x: Float[Any, "channels samples"], sample_rate: float, dropouts: Dropouts | None
+    ) -> "Cuts":
+        """Traced dropouts stay in."""
+        gaps = Gaps.of(x, sample_rate)
+        if dropouts and namespace(x) is np:
             intact = dropouts.is_live.all(0) & (gaps.sound if gaps else True)
             if intact.sum() >= ENOUGH * sample_rate:
                 return cls(x, sample_rate, Gaps.around(intact), dropouts, True)

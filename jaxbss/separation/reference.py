@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan
+from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan, frame_powers
 from jaxbss.dsp.faults.screening import lines_of
-from jaxbss.dsp.microphones import HIDDEN
+from jaxbss.dsp.microphones import HIDDEN, clarity
 from jaxbss.linalg.arrays import argmax, namespace
-from jaxbss.linalg.numerics import peak, total
+from jaxbss.linalg.numerics import peak, tiny, total
 from jaxbss.planning.channels import DEAD_CHANNEL, channel_notes
 from jaxbss.planning.notes import Channels, Keyword, Message, Note
 from jaxbss.planning.readers import AudioReader, Selected
-from jaxbss.separation.dropouts import Dropouts
+from jaxbss.separation.dropouts import Dropouts, Lines
 
 FEWEST_FRAMES = 16
 SOURCE_SHARE = 0.2  # of a channel's energy: so much is taken for a source
@@ -22,7 +22,6 @@ STEADY = 1.5  # times its mean power: no frame of hiss or hum is louder
 UNRELATED = 0.1  # a correlation: below it, even steady sounds may be in one channel alone
 
 Powers = Float[np.ndarray, "channels frames"]
-Lines = list[list[int]]  # groups of channels that share no sound with one another
 
 
 class Reference(NamedTuple):
@@ -60,7 +59,8 @@ class Reference(NamedTuple):
     ) -> Float[Any, "sources samples"]:
         """Each source at its microphone; and while that drops out, at another of the same line.
 
-        What a source has on another line is no copy of its own sound, so "auto" keeps that too.
+        What a source has on another line is none of its own sound. "auto" gives that to the sources
+        who are there, and keeps it even if there are none.
         """
         xp, rows = namespace(images, mics), np.arange(len(mics), dtype=np.int32)
 
@@ -71,7 +71,12 @@ class Reference(NamedTuple):
                 first = xp.asarray(line)[argmax(dropouts.is_live[line])]
                 spare = xp.take_along_axis(images, first[None, None], 1)[:, 0]
                 sources = xp.where(xp.asarray(dropouts.is_live)[at], sources, spare)
-            return sources * is_own[:, None] if self.is_best else sources
+            if len(lines) == 1:
+                return sources
+            own = is_own[:, None].astype(sources.dtype)
+            astray = (sources * (1 - own)).sum(0, keepdims=True) / xp.maximum(own.sum(), 1)
+            shared = xp.where(is_own.any(), own * (sources + astray), sources)
+            return own * sources if self.is_best else shared
 
         return total(on(np.array(line, np.int32)) for line in lines)
 
@@ -94,20 +99,24 @@ def reference_of(scan: Scan, ref_mic: Any) -> tuple[Reference, tuple[Note, ...]]
     levels = _levels(scan.frame_powers[scan.working])
     # A device that started late or stopped early gives way to one that heard it all.
     row = int(((levels == 0) & (levels.max(0, keepdims=True) > LOUD)).sum(1).argmin())
-    covariance = scan.covariance.matrix[np.ix_(scan.working, scan.working)]
-    is_unrelated = (
-        covariance[row] ** 2 < UNRELATED**2 * covariance[row, row] * covariance.diagonal()
-    )
-    may_hide = is_unrelated.any() or (levels > np.maximum(LOUD, HIDDEN * levels[[row]])).any()
+    is_louder = levels > np.maximum(LOUD, HIDDEN * levels[[row]])
+    may_hide = is_louder.any() or not _are_correlated(scan, scan.working)[row].all()
     channel = scan.working[row]
     notes = channel_notes(scan.report, channel if 0 in scan.report.dead else None)
     return Reference(channel, HIDDEN if may_hide else np.inf), notes
 
 
-def lines_in(reader: AudioReader, scan: Scan) -> Lines:
-    """Among the live channels. Those that are out of step only seem to share no sound."""
-    everything = [list(range(len(scan.live)))]
-    return everything if scan.report.notes else lines_of(Selected(reader, scan.live))
+def lines_in(reader: AudioReader, scan: Scan, live: list[int]) -> Lines:
+    """Among the `live` channels. Those that are out of step only seem to share no sound."""
+    if scan.report.notes:
+        return [list(range(len(live)))]
+    # Coherence is measured in one stretch, and passes over steady tones.
+    return lines_of(Selected(reader, live), _are_correlated(scan, live))
+
+
+def _are_correlated(scan: Scan, channels: list[int]) -> Bool[np.ndarray, "channels channels"]:
+    covariance = scan.covariance.matrix[np.ix_(channels, channels)]
+    return abs(covariance) >= UNRELATED * np.outer(*[np.sqrt(abs(covariance.diagonal()))] * 2)
 
 
 def may_take_sources(
@@ -119,6 +128,36 @@ def may_take_sources(
     usual = powers.mean(1)
     is_lively = (powers.max(1) > STEADY * usual) | (n_sources >= len(x))
     return is_lively & (usual > DEAD_CHANNEL * usual.max())
+
+
+def are_isolated(
+    x: Float[Any, "channels samples"], row: Int[Any, ""], sample_rate: float
+) -> Bool[Any, " channels"]:
+    """The channels whose sound is in good part absent from `row`, whatever a method makes of it."""
+    powers = frame_powers(x / peak(x), sample_rate)
+    levels = powers / (powers.sum(1, keepdims=True) + tiny(powers))
+    missed = (levels * (levels > HIDDEN * levels[row][None])).sum(1)
+    return (missed > SOURCE_SHARE) & (levels.shape[1] >= FEWEST_FRAMES)
+
+
+def seated(
+    mics: Int[Any, " sources"],
+    power: Float[Any, "sources channels"],
+    wanted: Bool[Any, " channels"],
+) -> Int[Any, " sources"]:
+    """Each `wanted` channel gets a source, so that a poor separation cannot lose its sound."""
+    xp, merits = namespace(mics, power, wanted), clarity(power)
+    rows, wanted = np.arange(len(mics), dtype=np.int32), xp.asarray(wanted)
+    for channel in range(len(wanted)):
+        is_spare = ((mics[:, None] == mics[None]).sum(1, dtype=np.int32) > 1) | ~wanted[mics]
+        moves = is_spare & (rows == argmax(xp.where(is_spare, merits[:, channel], -1)))
+        mics = xp.where(moves & wanted[channel] & (mics != channel).all(), channel, mics)
+    return mics
+
+
+def first_of_each(lines: Lines, n_channels: int) -> Bool[np.ndarray, " channels"]:
+    """None of them, where all are one line."""
+    return np.isin(np.arange(n_channels), [line[0] for line in lines]) & (len(lines) > 1)
 
 
 def hiding_notes(scan: Scan, ref_mic: int) -> tuple[Note, ...]:

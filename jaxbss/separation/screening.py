@@ -20,13 +20,15 @@ from jaxbss.planning.notes import Note
 from jaxbss.planning.options import Options
 from jaxbss.planning.plan import Plan
 from jaxbss.planning.readers import InMemory, as_float
-from jaxbss.separation.dropouts import Cuts
+from jaxbss.separation.dropouts import Cuts, Dropouts, Lines
 from jaxbss.separation.reference import (
-    Lines,
     Reference,
+    are_isolated,
+    first_of_each,
     lines_in,
     may_take_sources,
     reference_of,
+    seated,
 )
 
 LIKELY_KILOHERTZ = 200
@@ -65,11 +67,13 @@ class Screened(NamedTuple):
         """Each source at one channel, loudest first; and those channels."""
         xp, (channel, stickiness) = namespace(images), self.reference
         live, level = xp.asarray(self.live, np.int32), peak(images)
-        usable = (live == channel) | may_take_sources(
-            self.cuts.x, len(images), self.cuts.sample_rate
-        )
-        present = xp.full(len(images), argmax(live == channel))
-        mics = best_microphones((images / level).var(-1) * usable[None], present, stickiness)
+        x, rate, is_first = self.cuts.x, self.cuts.sample_rate, live == channel
+        usable = is_first | may_take_sources(x, len(images), rate)
+        power = (images / level).var(-1) * usable[None]
+        mics = best_microphones(power, xp.full(len(images), argmax(is_first)), stickiness)
+        if len(images) >= len(x) and not self.reference.is_best:
+            wanted = are_isolated(x, argmax(is_first), rate) | first_of_each(self.lines, len(x))
+            mics = seated(mics, power, usable & wanted | is_first & (usable & wanted).any())
         sources = self.reference.heard(images, mics, self.lines, self.cuts.dropouts)
         order = xp.argsort(-(sources / level).var(-1), stable=True)
         mics = xp.pad(live[mics[order]], (0, self.shape[0] - len(mics)), "edge")
@@ -101,7 +105,7 @@ def screen(
         first = _sounding_reference(x, options.ref_mic)
         reference = Reference.of(options.ref_mic, first)
         mics = np.array(live, np.int32) if reference.ref_mic is None else first[None]
-        lines = [live]
+        lines, dropouts = [live], Dropouts.of(x, sample_rate) if reference.is_free else None
     else:
         x = as_float(np.asarray(x), dtype)
         try:
@@ -112,13 +116,13 @@ def screen(
             x, notes = np.zeros_like(x), (*notes, Note("not-finite", str(error)))
         # Where the length is kept, `x` is a block of a recording that was examined as a whole.
         scan = scan or scan_channels(InMemory(x, sample_rate), whole=x, examine=not keep_length)
-        live, (reference, found) = scan.live, reference_of(scan, options.ref_mic)
-        lines = lines_in(InMemory(x, sample_rate), scan) if reference.is_free else []
+        reference, found = reference_of(scan, options.ref_mic)
+        live, lines, dropouts = _sorted_out(x, sample_rate, scan, reference, plan.n_sources)
         x, notes = x[live], notes + found
         wanted = live if reference.ref_mic is None else [reference.ref_mic]
         mics = np.array([live.index(channel) for channel in wanted], np.int32)
 
-    cuts = Cuts.of(x, sample_rate, reference.is_free)
+    cuts = Cuts.of(x, sample_rate, dropouts)
     x = cuts.gaps.closed(x) if cuts.gaps else x
     if (
         not traced
@@ -139,6 +143,28 @@ def screen(
     x = x if traced else pad_last(x, 0, padded_length(x.shape[1]) - x.shape[1])
     seed = seed.astype(np.uint32)
     return Screened(x, mics, seed, method, plan, reference, live, lines, cuts, shape, notes)
+
+
+def _sorted_out(
+    x: Float[np.ndarray, "channels samples"],
+    sample_rate: float,
+    scan: Scan,
+    reference: Reference,
+    n_sources: int,
+) -> tuple[list[int], Lines, Dropouts | None]:
+    """The channels to separate from, and their lines and dropouts."""
+
+    def among(live: list[int]) -> tuple[list[int], Lines, Dropouts | None]:
+        if not ((dropouts := Dropouts.of(x[live], sample_rate)) or reference.is_free):
+            return live, [], None
+        lines = lines_in(InMemory(x, sample_rate), scan, live)
+        return live, lines, dropouts and dropouts.within(lines)
+
+    live, _, dropouts = found = among(scan.live)
+    if not dropouts or reference.channel is None:
+        return found
+    rows = dropouts.lasting(n_sources, live.index(reference.channel), sample_rate)
+    return found if len(rows) == len(live) else among([live[row] for row in rows])
 
 
 def rate_notes(sample_rate: float) -> tuple[Note, ...]:

@@ -183,7 +183,7 @@ def separate_whole(
 def _as_one_program(
     x: Array,
     recipe: Algorithm | None,
-    seed: Array,
+    seed: Int[Any, ""],
     sample_rate: float,
     options: Options,
     with_losses: bool,

@@ -23,11 +23,12 @@ from jaxbss.talkers.recording import Recording
 from jaxbss.talkers.roster import Roster
 from jaxbss.talkers.rounds import outputs_of
 from jaxbss.talkers.turns import Turns, at_samples, floor_of, is_active, isolation_of, turns_of
-from jaxbss.talkers.unclaimed import unclaimed_notes, unclaimed_speech
+from jaxbss.talkers.unclaimed import SURE, unclaimed_notes, unclaimed_speech
 from jaxbss.talkers.upper_band import at_full_rate
 
 WINDOW, CONTEXT, FADE = vad_frames(64), vad_frames(6), vad_frames(0.25)
 DOUBTED = 0.7  # mean presence in the talkers' turns: below it, the masks take out most of the words
+CLEARER = 0.75  # of that doubt. Where noise is its cause, WPE leaves nearly all of it
 
 Block = Float[np.ndarray, "talkers+1 samples"]  # the background is last
 
@@ -169,7 +170,11 @@ def _made(request: _Request, roster: Roster, heard: _Heard) -> _Made:
             own = [(line[: best[row]].sum(), signals[row]) for row in talkers]
             signals[-1] += unheard_sound(x[line], heard.power[line], own, left, request.sample_rate)
         claimed = sum((one.lower for one in here), 0 * lower[reference])
-        unclaimed.append(unclaimed_speech(lower[reference], claimed, request.weights))
+        doubt = unclaimed_speech(lower[reference], claimed, request.weights)
+        if (doubt > SURE).any():  # WPE can put a trace of one line's speech into another's noise
+            as_recorded = unclaimed_speech(heard.lower[reference], claimed, request.weights)
+            doubt = np.minimum(doubt, as_recorded)
+        unclaimed.append(doubt)
     return _Made(signals, presence, np.max(unclaimed, 0))
 
 
@@ -223,4 +228,4 @@ def _clearer(
         return None
     dry = dereverberated(x, roster.microphones)
     heard = listen(dry, weights)
-    return (dry, heard) if 1 - presence(heard) < (1 - presence(sound)) / 2 else None
+    return (dry, heard) if 1 - presence(heard) < CLEARER * (1 - presence(sound)) else None

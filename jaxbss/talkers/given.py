@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxbss.dsp.smoothing import flagged, runs
+from jaxbss.dsp.flags import flagged, runs
 from jaxbss.dsp.windows import windows
 from jaxbss.linalg.arrays import Progress
 from jaxbss.linalg.assignment import best_order

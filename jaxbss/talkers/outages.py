@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.smoothing import flagged, runs
+from jaxbss.dsp.flags import flagged, runs
 from jaxbss.dsp.windows import Window
 from jaxbss.planning.channels import DEAD_CHANNEL
 from jaxbss.talkers.presence import VAD_HOP, Samples, vad_frames

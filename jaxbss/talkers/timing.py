@@ -4,7 +4,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxbss.dsp.smoothing import averaged, runs
+from jaxbss.dsp.flags import runs
+from jaxbss.dsp.smoothing import averaged
 from jaxbss.planning.segments import Diarization, Segment
 from jaxbss.talkers.presence import VAD_SECONDS, vad_frames
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.smoothing import averaged, flagged, runs
+from jaxbss.dsp.flags import flagged, runs
+from jaxbss.dsp.smoothing import averaged
 from jaxbss.source.network.bands import SAMPLE_RATE
 from jaxbss.talkers.presence import VAD_HOP, VAD_SECONDS, Activity, Samples, vad_frames
 

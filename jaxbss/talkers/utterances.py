@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbss.dsp.flags import flagged, runs
 from jaxbss.dsp.resampling import at_rate
-from jaxbss.dsp.smoothing import averaged, flagged, runs
+from jaxbss.dsp.smoothing import averaged
 from jaxbss.planning.readers import AudioReader, Selected
 from jaxbss.planning.segments import Segment
 from jaxbss.source.network.bands import HOP_LENGTH

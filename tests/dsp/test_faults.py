@@ -25,6 +25,9 @@ NOISES = {
     "hum": 0.1 * np.sin(2 * np.pi * 60 * TIME),
     "buzz": 0.1 * (50 * TIME % 1) + 1e-4 * WHITE,
     "crackle": WHITE * (DICE < 1e-3),
+    "rumble that starts late": lfilter([1e-3], [1, -0.99], WHITE) * (TIME > 3),
+    "rumble that swells": lfilter([1e-3], [1, -0.9], WHITE) * np.where(abs(TIME - 4) < 2, 5, 1),
+    "hum that sets in": 0.1 * (50 * TIME % 1 - 0.5) * (TIME > 4) + 3e-3 * WHITE,
     "bursts": 0.1 * WHITE * (DICE[: N // 3200] < 0.3).repeat(3200),
 }
 
@@ -80,13 +83,14 @@ def test_a_caller_who_speaks_once_at_the_end_is_kept():
 
 
 @pytest.mark.parametrize("floor", [0 * WHITE, WHITE, NOISES["rumble"] / NOISES["rumble"].std()])
-@pytest.mark.parametrize("sound", ["word", "longer word", "beep", "engine"])
+@pytest.mark.parametrize("sound", ["word", "longer word", "beep", "clap", "engine"])
 def test_a_line_that_holds_one_brief_sound_is_kept(sound, floor):
     brief = {
         "word": DEMO.dry[1, RATE:][: RATE // 4],
         "longer word": DEMO.dry[1, 2 * RATE :][: 7 * RATE // 10],
         "beep": np.sin(2 * np.pi * 880 * TIME[: RATE // 4]),
-        "engine": 110 * TIME[: 3 * RATE] % 1 - 0.5,
+        "clap": (DICE - 0.5)[: RATE // 4] * np.exp(-15 * TIME[: RATE // 4]),
+        "engine": 110 * TIME[: 3 * RATE] % 1 - 0.5 + (DICE[: 3 * RATE] - 0.5),
     }[sound]
     line = 0.01 * floor
     line[3 * RATE :][: len(brief)] += 0.01 * 10 ** (15 / 20) * brief / brief.std()

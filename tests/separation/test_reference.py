@@ -9,9 +9,11 @@ from scipy.signal import butter, sosfilt
 
 import jaxbss
 from jaxbss.dsp.faults.scan import scan_channels
+from jaxbss.planning.options import Options
 from jaxbss.planning.readers import InMemory
 from jaxbss.separation.long import tiling
-from jaxbss.separation.reference import hiding_notes
+from jaxbss.separation.reference import hiding_notes, lines_in
+from jaxbss.separation.screening import screen
 from tests.mixtures import RATE, assert_close, talkers
 
 OPTIONS = {"method": "auxiva", "n_fft": 1024, "n_iter": 60}
@@ -100,6 +102,27 @@ def test_the_outputs_of_a_call_add_up_to_all_of_its_lines(kind):
     assert_close(jaxbss.separate(x, RATE, n_sources=2, **OPTIONS).sum(0), x.sum(0), 1e-4)
 
 
+@pytest.mark.parametrize("kind", ["one word", "gated"])
+def test_a_caller_with_a_line_of_their_own_gets_none_of_a_louder_one(kind):
+    x = np.array(LINES[kind]) * [[1], [0.01]]
+    assert error(x, jaxbss.separate(x, RATE, **OPTIONS)) < 1e-6
+
+
+def test_under_jit_even_a_failed_separation_keeps_both_callers():
+    x = np.float32([A, B])
+    halves = np.stack([x / 2] * 2)
+    job = jax.jit(lambda x: screen(x, RATE, Options(**OPTIONS)).restore(jax.numpy.array(halves)))
+    sources, channels = job(x)
+    assert sorted(channels) == [0, 1] and error(x / 2, sources) < 1e-6
+
+
+def test_steady_tones_that_both_channels_hold_are_no_call():
+    tones = np.sin(np.outer([900, 2000], TIME)) + HISS[:2] / 100
+    x = np.array([[1, 0.2], [0.2, 1]]) @ tones
+    scan = scan_channels(reader := InMemory(x, RATE))
+    assert lines_in(reader, scan, [0, 1]) == [[0, 1]]
+
+
 def test_a_quiet_talker_is_not_taken_to_a_channel_of_hiss_that_tracing_cannot_drop():
     x = np.float32([*(ROOM[0] + 0.2 * ROOM[1]), 1e-3 * HISS[0]])
     details = jax.jit(lambda x: jaxbss.separate_with_details(x, RATE, n_sources=2, **OPTIONS))(x)
@@ -131,12 +154,24 @@ def test_a_device_that_starts_late_does_not_spoil_the_rest(ref_mic):
     assert error(np.asarray(alone), result.sources[:, rest]) < 1e-4
 
 
-def test_while_one_of_three_channels_drops_out_the_other_two_separate():
+def with_third_channel():
     third = 0.7 * np.roll(ROOM[:, :1], 3, -1) + 0.5 * ROOM[:, 1:] * np.reshape([1, -1], (2, 1, 1))
-    x, during = np.hstack([ROOM, third]).sum(0), slice(4 * RATE, None)
+    return np.hstack([ROOM, third]).sum(0)
+
+
+def test_while_one_of_three_channels_drops_out_the_other_two_separate():
+    x, during = with_third_channel(), slice(4 * RATE, 5 * RATE - 100)
     x[2, during] = 0
     y = jaxbss.separate(x, RATE, n_sources=2, **OPTIONS)
     assert error(ROOM[:, 0, during], y[:, during]) < 0.25
+
+
+@pytest.mark.parametrize(("seconds", "n_sources"), [(1, 3), (3, 2)])
+def test_a_channel_that_misses_much_is_left_out_where_the_others_will_do(seconds, n_sources):
+    x = with_third_channel()
+    x[2, seconds * RATE :] = 0
+    y = jaxbss.separate(x, RATE, n_sources=n_sources, **OPTIONS)
+    assert_close(y[:2], jaxbss.separate(x[:2], RATE, **OPTIONS), 1e-6)
 
 
 @pytest.mark.parametrize("gains", [(1, 1), (1, 30), (1e-12, 1e-13)])

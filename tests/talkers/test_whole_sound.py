@@ -40,6 +40,10 @@ def test_a_caller_who_gets_no_track_is_in_the_background_and_is_warned_of():
     assert_close(found.background[5 * RATE :], call[1, 5 * RATE :], 1e-4)
 
 
+def test_a_dry_call_leaves_no_speech_to_warn_of():
+    assert not find_talkers(heard(IN_TURNS[None], 50), RATE, dry=True).notes
+
+
 def test_a_given_reference_is_obeyed_with_a_warning():
     with pytest.warns(SeparationWarning, match='channel 1: use ref_mic="best"'):
         found = find_talkers(IN_TURNS, RATE, ref_mic=0)

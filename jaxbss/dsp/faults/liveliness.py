@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxbss.dsp.clocks.spectra import TINY, duration, spectra_at
+from jaxbss.dsp.flags import runs
 from jaxbss.planning.readers import AudioReader
 
 FRAME = 0.08  # seconds: long enough to part the harmonics of the mains
@@ -17,6 +18,8 @@ LIVELY = 2.0  # squared decibels
 FRAMES_PER_EVENT = 3  # 0.16 s: the shortest vowel that makes a word
 # Factors on a band's power, which steady noise and white static do not keep up for so long.
 ABOVE_USUAL, ABOVE_OTHER_BANDS = 10.0, 5.0
+WORD, BRIEF = 20, 50  # frames: 0.8 and 2 s
+FEW = 3  # bursts, such as claps. Static has more
 
 Powers = Float[np.ndarray, "frames bands"]
 
@@ -36,12 +39,25 @@ def is_lively(channel: AudioReader) -> bool:
 
 
 def _has_event(density: Powers) -> bool:
-    """A word, a beep or a passing car adds more to some bands than to the rest. Static does not."""
+    """A sound comes and goes. Noise that only swells keeps its colour, and static is white."""
     density = density + RANGE * density.max(1, keepdims=True)
-    added = density - (usual := np.quantile(density, 0.25, 0, keepdims=True))
-    is_coloured = added > ABOVE_OTHER_BANDS * np.median(added, 1, keepdims=True)
-    is_out = is_coloured & (density > ABOVE_USUAL * usual)
-    return bool(sliding_window_view(is_out, FRAMES_PER_EVENT, 0).all(-1).any())
+    usual = np.quantile(density, 0.25, 0)
+    has_risen = sliding_window_view(density > ABOVE_USUAL * usual, FRAMES_PER_EVENT, 0).all(-1)
+    spans = runs(has_risen.max(1), FRAMES_PER_EVENT)
+
+    def is_a_sound(start: int, stop: int) -> bool:
+        if stop - start > WORD and (start == 0 or stop == len(has_risen)):
+            return False
+        level = density[start : stop + FRAMES_PER_EVENT - 1].mean(0)
+        if stop - start > BRIEF:
+            return _is_coloured(level / (usual + TINY**2))
+        return len(spans) <= FEW or _is_coloured(level - usual)
+
+    return any(is_a_sound(*span) for span in spans.tolist())
+
+
+def _is_coloured(spectrum: Float[np.ndarray, " bands"]) -> bool:
+    return bool(spectrum.max() > ABOVE_OTHER_BANDS * np.median(spectrum))
 
 
 def _change(power: Powers) -> float:

@@ -94,4 +94,4 @@ def frame_powers(
     step = max(round(FRAME_SECONDS * sample_rate / STEPS_PER_FRAME), 1)
     count = x.shape[1] // (step * STEPS_PER_FRAME)
     frames = x[:, : count * step * STEPS_PER_FRAME].reshape(len(x), count, STEPS_PER_FRAME, step)
-    return frames.mean(-1, np.float64).var(-1)
+    return frames.mean(-1, np.float64 if isinstance(x, np.ndarray) else None).var(-1)

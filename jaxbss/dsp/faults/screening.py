@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -49,11 +50,14 @@ def screen_channels(
     return report._replace(one_signal=one_signal)
 
 
-def lines_of(reader: AudioReader) -> list[list[int]]:
-    """Groups of channels that share no sound with one another, as the lines of a call do."""
+def lines_of(reader: AudioReader, are_related: Any = False) -> list[list[int]]:
+    """Groups of channels that share no sound with one another, as the lines of a call do.
+
+    `are_related` marks the pairs that are known to share some.
+    """
     if reader.n_channels < 2 or not can_be_examined(reader):
         return [list(range(reader.n_channels))]
-    return _groups(sharing(phases(reader, busiest_stretch(reader))) > UNSHARED)
+    return _groups((sharing(phases(reader, busiest_stretch(reader))) > UNSHARED) | are_related)
 
 
 def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None]]:

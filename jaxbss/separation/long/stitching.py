@@ -20,7 +20,7 @@ from jaxbss.separation.long.pauses import without_pauses
 from jaxbss.separation.long.scouting import first_appearances, typical_power
 from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.tracker import Setup, Tracker
-from jaxbss.separation.reference import lines_in, reference_of
+from jaxbss.separation.reference import first_of_each, lines_in, reference_of, seated
 from jaxbss.separation.screening import rate_notes
 
 Sources = Float[np.ndarray, "sources *microphones samples"]
@@ -38,7 +38,8 @@ def stitched(
     reference, notes = reference_of(scan, options.ref_mic)
     ref_mic, best = reference.ref_mic, reference.is_free
     notes += rate_notes(rate)
-    lines = [[scan.live[row] for row in line] for line in lines_in(reader, scan)] if best else []
+    rows = lines_in(reader, scan, scan.live) if best else []
+    lines = [[scan.live[row] for row in line] for line in rows]
     reader = Muted(reader, scan.report.noisy)
     options = options._replace(ref_mic=ref_mic)
     setup = Setup(tiling, rate, typical_power(scan), scan.live)
@@ -73,6 +74,8 @@ def stitched(
             usable = heard * [channel not in dead for channel in range(len(block))]
             before, dropouts = mics, Dropouts.of(block[:, :kept], rate)
             mics = best_microphones(usable, mics, max(reference.stickiness, STICKY * (start > 0)))
+            if len(mics) >= len(scan.live) and not reference.is_best:
+                mics = seated(mics, heard, first_of_each(lines, len(block)))
             old, sources = (reference.heard(sources, at, lines, dropouts) for at in (before, mics))
             if start:
                 fade_from(old[:, : tiling.fade], sources)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbss.dsp.smoothing import averaged, runs
+from jaxbss.dsp.flags import runs
+from jaxbss.dsp.smoothing import averaged
 from jaxbss.dsp.windows import Window
 from jaxbss.linalg import covariance
 from jaxbss.linalg.covariance import Vectors
