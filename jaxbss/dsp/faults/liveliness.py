@@ -42,7 +42,7 @@ def _has_event(density: Powers) -> bool:
     """A sound comes and goes. Noise that only swells keeps its colour, and static is white."""
     density = density + RANGE * density.max(1, keepdims=True)
     usual = np.quantile(density, 0.25, 0)
-    has_risen = sliding_window_view(density > ABOVE_USUAL * usual, FRAMES_PER_EVENT, 0).all(-1)
+    has_risen = sliding_window_view(density > ABOVE_USUAL * usual, FRAMES_PER_EVENT, 0).min(-1)
     spans = runs(has_risen.max(1), FRAMES_PER_EVENT)
 
     def is_a_sound(start: int, stop: int) -> bool:
