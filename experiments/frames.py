@@ -44,7 +44,7 @@ def main() -> None:
         _, images, x = swaying(voices, index, args.seed)
         for variant, patch in VARIANTS.items():
             with patch:
-                y = jaxbss.separate(x, SAMPLE_RATE, n_sources=len(images))
+                y = jaxbss.separate(x, SAMPLE_RATE, n_sources=len(images), ref_mic=0)
             gain = jaxbss.metrics.si_sdr_improvement(images[:, 0], y, x[0]).mean()
             rows.append((variant, index, float(gain)))
     scores = pd.DataFrame(rows, columns=["variant", "scene", "gain"])

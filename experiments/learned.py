@@ -47,7 +47,7 @@ class BandNetwork(eqx.Module, jaxbss.SourceModel):
 
 
 def sdr(method: jaxbss.Algorithm, images: Float[Array, "sources channels samples"]) -> Array:
-    estimates = jaxbss.separate(images.sum(0), RATE, method=method, **OPTIONS)
+    estimates = jaxbss.separate(images.sum(0), RATE, method=method, ref_mic=0, **OPTIONS)
     return jaxbss.metrics.si_sdr(images[:, 0], estimates).mean()
 
 
@@ -94,7 +94,7 @@ def main() -> None:
         gains = [
             jaxbss.metrics.bss_eval_improvement(
                 images[:, 0],
-                jaxbss.separate(images.sum(0), RATE, method=method, **OPTIONS),
+                jaxbss.separate(images.sum(0), RATE, method=method, ref_mic=0, **OPTIONS),
                 images.sum(0)[0],
             ).sdr.mean()
             for images in unseen

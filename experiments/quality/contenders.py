@@ -27,7 +27,7 @@ PEER_ITERATIONS = 100
 
 
 def default(scene: Scene) -> Estimates:
-    yield "auto", jaxbss.separate(scene.mixture, RATE, n_sources=len(scene.images))
+    yield "auto", jaxbss.separate(scene.mixture, RATE, n_sources=len(scene.images), ref_mic=0)
 
 
 def methods(scene: Scene) -> Estimates:
@@ -35,14 +35,17 @@ def methods(scene: Scene) -> Estimates:
     n_sources = len(scene.images)
     for name in METHODS:
         if n_sources <= len(scene.mixture) or not entry(name).determined:
-            yield name, jaxbss.separate(scene.mixture, RATE, method=name, n_sources=n_sources)
+            yield (
+                name,
+                jaxbss.separate(scene.mixture, RATE, method=name, n_sources=n_sources, ref_mic=0),
+            )
 
 
 def weights(scene: Scene) -> Estimates:
     """m-FastMNMF at each weight of its prior. At 0 it is FastMNMF."""
     for gamma in (0.0, 0.003, 0.01, 0.03, 0.1):
         method = jaxbss.m_fastmnmf(gamma=gamma, n_sources=len(scene.images))
-        yield f"gamma {gamma:g}", jaxbss.separate(scene.mixture, RATE, method=method)
+        yield f"gamma {gamma:g}", jaxbss.separate(scene.mixture, RATE, method=method, ref_mic=0)
 
 
 def stages(scene: Scene) -> Estimates:
@@ -67,7 +70,7 @@ def rates(scene: Scene) -> Estimates:
     length = scene.mixture.shape[1]
     for rate in (44_100, 48_000):
         x = np.round(resample(scene.mixture, length * rate // RATE, axis=1) * 2**15) / 2**15
-        y = jaxbss.separate(x, rate, n_sources=len(scene.images))
+        y = jaxbss.separate(x, rate, n_sources=len(scene.images), ref_mic=0)
         yield f"auto at {rate} Hz", resample(np.asarray(y), length, axis=1)
 
 

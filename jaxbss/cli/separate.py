@@ -47,7 +47,8 @@ def separate(
     """Separate recordings into one file per source.
 
     Writes DIR/<input's stem>/source_1.wav, source_2.wav, ..., loudest first. A rerun skips what
-    was finished with the same input and options.
+    was finished with the same input and options. With --ref-mic auto, a source is given at the
+    first channel unless that barely hears it.
 
     Exit status: 0 done, 1 some files failed, 2 unusable input or usage.
     """

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan, frame_powers
+from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan
 from jaxbss.dsp.faults.screening import lines_of
 from jaxbss.dsp.microphones import HIDDEN, clarity
 from jaxbss.linalg.arrays import argmax, namespace
@@ -21,7 +21,7 @@ LOUD = 0.1  # of a channel's mean power: a frame that holds more than the noise 
 STEADY = 1.5  # times its mean power: no frame of hiss or hum is louder
 UNRELATED = 0.1  # a correlation: below it, even steady sounds may be in one channel alone
 
-Powers = Float[np.ndarray, "channels frames"]
+Powers = Float[Any, "channels frames"]
 
 
 class Reference(NamedTuple):
@@ -130,14 +130,14 @@ def may_take_sources(
     return is_lively & (usual > DEAD_CHANNEL * usual.max())
 
 
-def are_isolated(
-    x: Float[Any, "channels samples"], row: Int[Any, ""], sample_rate: float
-) -> Bool[Any, " channels"]:
-    """The channels whose sound is in good part absent from `row`, whatever a method makes of it."""
-    powers = frame_powers(x / peak(x), sample_rate)
-    levels = powers / (powers.sum(1, keepdims=True) + tiny(powers))
-    missed = (levels * (levels > HIDDEN * levels[row][None])).sum(1)
-    return (missed > SOURCE_SHARE) & (levels.shape[1] >= FEWEST_FRAMES)
+def are_isolated(powers: Powers, row: Any) -> Bool[Any, " channels"]:
+    """The channels that hold a source which `row` barely hears, by the frames that favour them."""
+    xp, levels = namespace(powers), _levels(powers)
+    order = xp.argsort(-levels / (levels[row][None] + tiny(levels)), 1)
+    own, heard = xp.take_along_axis(levels, order, 1), levels[row][order]
+    is_source = own.cumsum(1) - own < SOURCE_SHARE * own.sum(1, keepdims=True)
+    is_missed = (own * is_source).sum(1) > HIDDEN * (heard * is_source).sum(1)
+    return is_missed & (powers.shape[1] >= FEWEST_FRAMES)
 
 
 def seated(
@@ -163,10 +163,10 @@ def first_of_each(lines: Lines, n_channels: int) -> Bool[np.ndarray, " channels"
 def hiding_notes(scan: Scan, ref_mic: int) -> tuple[Note, ...]:
     """For a reference that was asked for, and so is obeyed."""
     # Channels that are out of step seem to hear different sources.
-    if scan.report.notes or scan.frame_powers.shape[1] < FEWEST_FRAMES:
+    if scan.report.notes:
         return ()
-    levels = _levels(scan.frame_powers)
-    others = tuple(other for other in scan.working if _hides(levels[ref_mic], levels[other]))
+    is_isolated = are_isolated(scan.frame_powers, ref_mic)
+    others = tuple(other for other in scan.working if is_isolated[other])
     given = Message("channel ", Channels([ref_mic]), ", where the sources are given")
     cure = Message("use ", Keyword("ref_mic", "best"), " to keep every source")
     message = Message(
@@ -177,12 +177,5 @@ def hiding_notes(scan: Scan, ref_mic: int) -> tuple[Note, ...]:
 
 def _levels(powers: Powers) -> Powers:
     """Over each channel's mean where it is recording, so that its gain does not count."""
-    counts = np.count_nonzero(powers, 1, keepdims=True)
-    return powers * counts / (powers.sum(1, keepdims=True) + np.finfo(float).tiny)
-
-
-def _hides(reference: Float[np.ndarray, " frames"], other: Float[np.ndarray, " frames"]) -> bool:
-    """Compare two channels in the frames that favour the other most."""
-    order = np.argsort(-other / (reference + 1e-30))
-    frames = order[: np.searchsorted(other[order].cumsum(), SOURCE_SHARE * other.sum()) + 1]
-    return bool(other[frames].sum() > HIDDEN * reference[frames].sum())
+    counts = (powers > 0).sum(1, keepdims=True, dtype=powers.dtype)
+    return powers * counts / (powers.sum(1, keepdims=True) + np.finfo(powers.dtype).tiny)

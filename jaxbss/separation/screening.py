@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbss.algorithm.core import Algorithm
-from jaxbss.dsp.faults.scan import Scan, scan_channels
+from jaxbss.dsp.faults.scan import Scan, frame_powers, scan_channels
 from jaxbss.dsp.microphones import best_microphones
 from jaxbss.linalg.arrays import argmax, namespace
 from jaxbss.linalg.numerics import pad_last, peak, zero_unless_finite
@@ -72,8 +72,9 @@ class Screened(NamedTuple):
         power = (images / level).var(-1) * usable[None]
         mics = best_microphones(power, xp.full(len(images), argmax(is_first)), stickiness)
         if len(images) >= len(x) and not self.reference.is_best:
-            wanted = are_isolated(x, argmax(is_first), rate) | first_of_each(self.lines, len(x))
-            mics = seated(mics, power, usable & wanted | is_first & (usable & wanted).any())
+            isolated = are_isolated(frame_powers(x / peak(x), rate), argmax(is_first))
+            wanted = usable & (isolated | first_of_each(self.lines, len(x)))
+            mics = seated(mics, power, wanted | (is_first & wanted.any()))
         sources = self.reference.heard(images, mics, self.lines, self.cuts.dropouts)
         order = xp.argsort(-(sources / level).var(-1), stable=True)
         mics = xp.pad(live[mics[order]], (0, self.shape[0] - len(mics)), "edge")
