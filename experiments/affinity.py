@@ -20,14 +20,14 @@ from experiments.quality.scenes import random_room
 from experiments.quality.songs import stems
 from experiments.rooms import SAMPLE_RATE, play
 from experiments.synthesis.material import read_folder
-from jaxbss.auto.affinity import WEIGHTS, regroup
-from jaxbss.auto.candidates import candidate_method
-from jaxbss.auto.components import Components
-from jaxbss.auto.tiles import Learner, first_members, learn_filters, sampled_spectra
-from jaxbss.linalg import small
-from jaxbss.linalg.numerics import abs2
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import plan
+from jaxbss.kernels import small
+from jaxbss.kernels.numerics import abs2
+from jaxbss.options import Options
+from jaxbss.separation.auto.affinity import WEIGHTS, regroup
+from jaxbss.separation.auto.candidates import candidate_method
+from jaxbss.separation.auto.components import Components
+from jaxbss.separation.auto.tiles import Learner, first_members, learn_filters, sampled_spectra
+from jaxbss.separation.plan import plan
 
 # Whether they are talkers, how many sources there are, and how many channels. Most recordings are
 # of talkers in stereo.

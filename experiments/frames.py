@@ -14,8 +14,8 @@ from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.quality.swaying import SECONDS, swaying
 from experiments.rooms import SAMPLE_RATE
-from jaxbss.auto import candidates
-from jaxbss.planning import frames
+from jaxbss.separation.auto import candidates
+from jaxbss.signal import frames
 
 # Each takes one part out of the default procedure.
 VARIANTS = {

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbss.planning.drafts import put_in_place
+from jaxbss.io.archive import put_in_place
 
 
 def kept(path: Path, make: Callable[[], Any]) -> Any:

@@ -3,7 +3,7 @@
     pip install ".[experiments]" piper-tts huggingface_hub
     python experiments/make_demo.py
 
-The voices and their terms are in jaxbss/files/demo_audio/CREDITS.md.
+The voices and their terms are in jaxbss/io/demo_audio/CREDITS.md.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from huggingface_hub import hf_hub_download
 from jaxtyping import Float
 from piper import PiperVoice, SynthesisConfig
 
-from jaxbss.files.demo import DEMO_AUDIO
+from jaxbss.io.audio import DEMO_AUDIO
 
 SAMPLE_RATE = 16_000
 N_SAMPLES = 8 * SAMPLE_RATE

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from jaxbss.files.text import printable
+from jaxbss.io.names import printable
 
 
 class Bold(str):

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxbss.planning.drafts import put_in_place
+from jaxbss.io.archive import put_in_place
 
 
 def muon(

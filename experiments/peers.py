@@ -19,8 +19,8 @@ import numpy as np
 import pyroomacoustics as pra
 from ssspy.bss import ilrma, iva, mnmf
 
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.planning.frames import Frame
+from jaxbss.signal.frames import Frame
+from jaxbss.signal.transform import analyse, synthesise
 
 Peer = Callable[[np.ndarray, int, int, int], np.ndarray]
 

@@ -9,7 +9,7 @@ import soxr
 from jaxtyping import Float
 from scipy.signal import fftconvolve
 
-from jaxbss.files.audio import read_audio
+from jaxbss.io.audio import read_audio
 
 SAMPLE_RATE = 16_000
 SOURCE_RMS = 0.05

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from experiments.rooms import read_resampled
 from experiments.spreadsheet import read_table, read_text
-from jaxbss.files.demo import DEMO_AUDIO
-from jaxbss.files.errors import FileError
+from jaxbss.io.audio import DEMO_AUDIO
+from jaxbss.io.formats import FileError
 
 SEXES = {"f": "f", "female": "f", "m": "m", "male": "m"}
 SPEAKER_TABLE = "speakers.csv"

@@ -6,7 +6,7 @@ import io
 from collections.abc import Collection
 from pathlib import Path
 
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 SEPARATORS = ",;\t|"
 MAX_LINES_ABOVE_HEADER = 20

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.numerics import einsum
-from jaxbss.linalg.planes import Planes, each, stack
+from jaxbss.kernels.numerics import einsum
+from jaxbss.kernels.planes import Planes, each, stack
 
 
 class Support(NamedTuple):

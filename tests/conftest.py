@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import soundfile
 
-from jaxbss.files.demo import demo_recording
-from jaxbss.linalg.programs import launch_with
+from jaxbss.io.audio import demo_recording
+from jaxbss.kernels.programs import launch_with
 
 # Compiling is most of the suite's time, and XLA's older code generator takes half as long.
 if version("jaxlib").startswith("0.10.") and "XLA_FLAGS" not in os.environ:

@@ -15,7 +15,7 @@ import pandas as pd
 
 import jaxbss
 from experiments.benchmark.timing import RATE, images, seconds
-from jaxbss.linalg.programs import count_maps
+from jaxbss.kernels.programs import count_maps
 
 SHORTEST, LONGEST = 1, 8  # seconds
 MARKS = (100, 500, 1000)  # numbers of clips at which a row is taken, as well as at the end

@@ -13,8 +13,8 @@ import soxr
 
 import jaxbss
 from experiments.process import cost
-from jaxbss.dsp.clocks.joining import Joined
-from jaxbss.files.audio import open_recording
+from jaxbss.io.audio import open_recording
+from jaxbss.signal.clocks.joining import Joined
 
 RATE = 16_000
 DEVICE_RATES = (48_000, 44_100)

@@ -12,9 +12,9 @@ import numpy as np
 import jaxbss
 from experiments.benchmark.timing import best, recording, seconds
 from experiments.peers import peers
-from jaxbss.algorithm.assembly import build
-from jaxbss.linalg.lengths import ROUND_FRAMES
-from jaxbss.planning.catalogue import CATALOGUE
+from jaxbss.catalogue import CATALOGUE
+from jaxbss.core.recipes import build
+from jaxbss.kernels.lengths import ROUND_FRAMES
 
 N_ITER, N_BASIS, N_FFT = 100, 10, 1024
 RIVALS = {

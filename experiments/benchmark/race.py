@@ -17,7 +17,7 @@ from experiments.intervals import Interval
 from experiments.peers import Peer, peers, separated_by
 from experiments.quality.__main__ import gain
 from experiments.quality.scenes import Scene, scenes
-from jaxbss.planning.frames import Frame
+from jaxbss.signal.frames import Frame
 
 GROUPS, EACH = ("rooms", "reverb", "levels"), 4
 LEVELS = (2, 4, 6, 8, 10, 12, 14, 16)  # dB

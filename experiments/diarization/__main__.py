@@ -28,10 +28,10 @@ from experiments.diarization.scenes import (
 from experiments.diarization.stored import made, studied
 from experiments.keeping import digest
 from experiments.markdown import table
-from jaxbss.files.errors import FileError
-from jaxbss.source.network.weights import load_weights
-from jaxbss.source.voice.embedding import load_voice_weights
+from jaxbss.io.formats import FileError
 from jaxbss.talkers.diarization.record import Record, save_record
+from jaxbss.talkers.network.weights import load_weights
+from jaxbss.talkers.voice.embedding import load_voice_weights
 
 FOLDS = 3
 # How many there are of each, as a share of --scenes.

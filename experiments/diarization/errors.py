@@ -18,7 +18,7 @@ from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis.material import read_folder
 from experiments.talkers import judges
 from experiments.voice.errors import at_its_level, resemblyzer
-from jaxbss.dsp.flags import runs
+from jaxbss.signal.windows import runs
 
 KINDS = ("table", "bench", "restless", "close", "mono")
 STEP = 0.01  # seconds

@@ -9,17 +9,17 @@ from jaxtyping import Bool, Float, Int
 
 from experiments.diarization.judges import Cases, of_one_scene
 from experiments.diarization.scenes import Scene
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2
-from jaxbss.planning.talkers import TalkerOptions
-from jaxbss.source.network.bands import N_FFT, SAMPLE_RATE
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.weights import on_device
+from jaxbss.kernels.numerics import abs2
+from jaxbss.signal.transform import analyse
 from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
 from jaxbss.talkers.diarization.places import Places, places_in
 from jaxbss.talkers.diarization.record import Record
 from jaxbss.talkers.diarization.surveying import Heard, heard_windows
 from jaxbss.talkers.mixture import padded
+from jaxbss.talkers.network.bands import N_FFT, SAMPLE_RATE
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.weights import on_device
+from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import VAD_HOP
 from jaxbss.talkers.recording import as_recording
 

@@ -11,7 +11,7 @@ from experiments.synthesis import dialogue, noises, sounds, staging
 from experiments.synthesis.acoustics import Room
 from experiments.synthesis.draws import amplitude, levelled, log_uniform
 from experiments.synthesis.material import Material
-from jaxbss.linalg.numerics import unit
+from jaxbss.kernels.numerics import unit
 
 # Each kind, and how often it comes.
 KINDS = {

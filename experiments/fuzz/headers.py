@@ -8,8 +8,8 @@ import av
 import numpy as np
 import soundfile
 
-from jaxbss.files.audio import open_recording
-from jaxbss.files.errors import FileError
+from jaxbss.io.audio import open_recording
+from jaxbss.io.formats import FileError
 
 SOUND = np.random.default_rng(0).uniform(-0.5, 0.5, (1500, 2)).astype(np.float32)
 SOUNDFILE_FORMS = (

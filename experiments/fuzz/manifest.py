@@ -12,7 +12,7 @@ from jaxbss.cli.jobs.inputs import Input
 from jaxbss.cli.jobs.job import Job, finished_result
 from jaxbss.cli.jobs.manifest import LAYOUTS, MANIFEST, Manifest
 from jaxbss.cli.separate import Separate
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 EMPTY_SHA256 = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
 OUTPUTS = dict.fromkeys(["source_1.wav", "source_2.wav"], EMPTY_SHA256)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxbss
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 ALGOS = (jaxbss.auxiva(), jaxbss.m_ilrma(n_basis=2), jaxbss.fastmnmf(n_basis=2, start="plain"))
 

@@ -3,12 +3,11 @@
 from contextlib import suppress
 from pathlib import Path
 
-from jaxbss.cli.jobs.hints import turns_for
-from jaxbss.files.errors import FileError
-from jaxbss.files.rttm import write_rttm
-from jaxbss.files.turns import read_turns
-from jaxbss.planning.names import file_stems, folded, rttm_labels
-from jaxbss.planning.segments import diarization_of
+from jaxbss.cli.jobs.finding import turns_for
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import file_stems, folded, rttm_labels
+from jaxbss.io.segments import diarization_of
+from jaxbss.io.turns import read_turns, write_rttm
 
 RTTM = """;; a comment
 SPKR-INFO take 1 <NA> <NA> <NA> unknown anna <NA> <NA>

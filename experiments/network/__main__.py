@@ -9,8 +9,8 @@ from experiments.keeping import digest
 from experiments.network.batches import Settings
 from experiments.network.training import train
 from experiments.synthesis.material import Material, audio_files, read_folder, without_silences
-from jaxbss.files.errors import FileError
-from jaxbss.source.network.weights import load_weights
+from jaxbss.io.formats import FileError
+from jaxbss.talkers.network.weights import load_weights
 
 LEAST_VOICES = 5  # a party of three, and others at the next table
 

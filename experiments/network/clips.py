@@ -12,7 +12,7 @@ from scipy.signal.windows import hann
 
 from experiments.synthesis.draws import LENGTH, TIME, amplitude, levelled, log_uniform
 from experiments.synthesis.sounds import EARLY, echo, noise, through_codec, utterance
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT
 
 SPEAKING = 10**-2.3  # of the talker's mean power: a frame above this is labelled as speech
 WINDOW = hann(N_FFT, sym=False).astype(np.float32)

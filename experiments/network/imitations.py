@@ -20,9 +20,9 @@ from experiments.network.clips import Clip
 from experiments.network.losses import Example
 from experiments.synthesis.draws import amplitude, colour, in_frequency, log_uniform
 from experiments.synthesis.sounds import HERTZ, microphone
-from jaxbss.linalg.numerics import abs2
-from jaxbss.source.network.bands import N_BINS
-from jaxbss.source.network.layers import CHUNK
+from jaxbss.kernels.numerics import abs2
+from jaxbss.talkers.network.bands import N_BINS
+from jaxbss.talkers.network.layers import CHUNK
 
 NEPERS = np.log(10) / 10  # in one decibel of power
 

@@ -8,10 +8,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.source.network import layers
-from jaxbss.source.network.bands import N_BANDS, N_FFT, SAMPLE_RATE, WIDTHS, to_bands
-from jaxbss.source.network.cues import N_CUES, Cues, beamformer_cues
-from jaxbss.source.network.layers import Weights
+from jaxbss.talkers.network import layers
+from jaxbss.talkers.network.bands import N_BANDS, N_FFT, SAMPLE_RATE, WIDTHS, to_bands
+from jaxbss.talkers.network.cues import N_CUES, Cues, beamformer_cues
+from jaxbss.talkers.network.layers import Weights
 
 BEST_SDR = 10**-3.7  # an error this far below the talker is worth no more work
 BEST_SILENCE = 10**-3.3  # likewise below the input, where no talker is wanted

@@ -11,14 +11,14 @@ from jaxtyping import Array, Float, Int
 
 import jaxbss
 from experiments.network.losses import Example, Gentler, Losses, losses, product
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.numerics import abs2
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, to_bins
-from jaxbss.source.network.cues import Cues
-from jaxbss.source.network.layers import CHUNK, Weights
-from jaxbss.source.network.masks import Masks
+from jaxbss.kernels.numerics import abs2
+from jaxbss.signal.transform import analyse, synthesise
 from jaxbss.spatial.beamformers import mask_weights
 from jaxbss.talkers.beamforming import MVDR
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, to_bins
+from jaxbss.talkers.network.cues import Cues
+from jaxbss.talkers.network.layers import CHUNK, Weights
+from jaxbss.talkers.network.masks import Masks
 from jaxbss.talkers.rounds import plain_of
 
 FRAME = N_FFT, HOP_LENGTH

@@ -14,15 +14,14 @@ from experiments.synthesis.acoustics import Room
 from experiments.synthesis.draws import amplitude, coloured, levelled, log_uniform
 from experiments.synthesis.effort import with_any_effort
 from experiments.synthesis.material import Material
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
-from jaxbss.source.network.cues import Cues, microphone_cues
-from jaxbss.source.network.layers import Weights
+from jaxbss.kernels.numerics import abs2, averaged
+from jaxbss.signal.transform import analyse
 from jaxbss.talkers import rounds
 from jaxbss.talkers.beamforming import FIRST, beamformed
 from jaxbss.talkers.guidance import guided_separation
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
+from jaxbss.talkers.network.cues import Cues, microphone_cues
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.presence import gains_of, listen
 from jaxbss.talkers.turns import turns_of
 

@@ -22,8 +22,8 @@ from experiments.network.batches import Settings, batches
 from experiments.network.losses import Losses
 from experiments.network.passes import Clip, Single
 from experiments.synthesis.material import Material
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.weights import save_weights
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.weights import save_weights
 
 CANDIDATES = 10  # sets of weights that are kept along the way, for a judge to choose from
 LONGEST = 80  # the norm of a chunk's gradient, which is mostly under half of that

@@ -17,11 +17,11 @@ from experiments.network.scenes import recording
 from experiments.synthesis.material import Material, read_folder, without_silences
 from experiments.talkers import judges
 from jaxbss import talkers
-from jaxbss.files.errors import FileError
-from jaxbss.source.network.bands import SAMPLE_RATE as RATE
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.weights import load_weights
+from jaxbss.io.formats import FileError
 from jaxbss.talkers import postfilter
+from jaxbss.talkers.network.bands import SAMPLE_RATE as RATE
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.weights import load_weights
 
 ADDED = (0.0, 0.1, 0.2, 0.4)
 

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from jaxbss.cli.failures import explain
 from jaxbss.cli.jax_settings import configure_jax
-from jaxbss.cli.terminal import say, tell
+from jaxbss.cli.terminal import explain, say, tell
 
 SCORES = "scores.csv"
 # Mixtures a cell, seconds and iterations.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from experiments.paper.sisec import source_files
 from experiments.rooms import MeasuredRoom, SimulatedRoom
 from experiments.speech import Speaker, demo_speakers, files_under, read_speakers
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 LINE_MICS = 8
 LINE_SPACING = 0.05

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxbss
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 N_FFT = 1024
 GAMMAS = (0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)

@@ -12,7 +12,7 @@ from PIL import Image
 from experiments.intervals import Interval
 from experiments.paper.methods import RECIPES
 from experiments.paper.statistics import SCORE_NAMES
-from jaxbss.files.text import printable
+from jaxbss.io.names import printable
 
 DPI = 90
 SWEEP_AXES = {

@@ -9,7 +9,7 @@ import pandas as pd
 
 from experiments.paper import plots, tables
 from experiments.paper.statistics import SCORE_NAMES, load
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 TITLES = {
     "anechoic": "1. Anechoic",

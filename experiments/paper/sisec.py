@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from experiments.speech import Clip, files_under
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 SOURCE_FILE = re.compile(
     r"(?P<group>[a-z]+\d*_(?P<sources>(?:fe)?male\d|nodrums|wdrums)_"

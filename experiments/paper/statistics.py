@@ -10,7 +10,7 @@ from experiments.intervals import Interval
 from experiments.paper import store
 from experiments.paper.methods import RECIPES
 from experiments.paper.scenes import PAIRINGS
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 SCORE_NAMES = {"sdri": "SDR improvement", "siri": "SIR improvement"}
 

@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 
 from experiments.spreadsheet import read_table
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 FORMAT_VERSION = "1"
 MIXTURE = ("experiment", "condition", "t60_ms", "material", "mixture")

@@ -9,9 +9,9 @@ from scipy.signal import resample
 import jaxbss
 from experiments.peers import peers, separated_by
 from experiments.quality.scenes import RATE, Scene
-from jaxbss.planning.catalogue import entry
-from jaxbss.planning.frames import Frame
-from jaxbss.planning.plan import METHODS
+from jaxbss.catalogue import entry
+from jaxbss.separation.plan import METHODS
+from jaxbss.signal.frames import Frame
 
 Estimates = Iterator[tuple[str, np.ndarray | None]]  # None for a failure
 

@@ -11,7 +11,7 @@ from scipy import fft
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis.draws import log_uniform
 from experiments.synthesis.sounds import EARLY
-from jaxbss.linalg.numerics import unit
+from jaxbss.kernels.numerics import unit
 
 SPEED = 343.0
 ORDER, N_WAVES = 2, 2500

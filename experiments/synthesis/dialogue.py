@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis.draws import amplitude, log_uniform
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.dsp.smoothing import averaged
+from jaxbss.kernels.numerics import averaged
+from jaxbss.signal.windows import flagged, runs
 
 STEP = RATE // 100
 AUDIBLE, BREATH = 0.01, 30  # of a voice's mean power; and steps of a pause that is still speech

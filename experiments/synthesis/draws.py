@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 
 LENGTH = 81_920  # samples in a clip: about 5 s, and a fast size for the FFT
 TIME = np.arange(LENGTH, dtype=np.float32) / SAMPLE_RATE

@@ -7,8 +7,8 @@ from numpy.random import Generator
 from scipy import fft
 
 from experiments.synthesis.draws import amplitude, levelled, white
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 
 WHISPERED, SHOUTED = 0.05, 0.06  # the chance of each
 FRAME = 512, 128

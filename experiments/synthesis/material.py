@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.rooms import SAMPLE_RATE, read_resampled
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.files.errors import FileError
-from jaxbss.files.formats import READABLE_SUFFIXES
+from jaxbss.io.formats import READABLE_SUFFIXES, FileError
+from jaxbss.signal.windows import flagged, runs
 
 STEP = SAMPLE_RATE // 100
 LONGEST_PAUSE = 30  # steps

@@ -14,7 +14,7 @@ from experiments.synthesis.draws import (
     log_uniform,
     white,
 )
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 
 TURN = np.float32(2 * np.pi)
 TABLE = 1024  # samples in one period of a waveform

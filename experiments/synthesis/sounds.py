@@ -24,7 +24,7 @@ from experiments.synthesis.draws import (
     white,
 )
 from experiments.synthesis.effort import with_any_effort
-from jaxbss.source.network.bands import N_BINS, SAMPLE_RATE
+from jaxbss.talkers.network.bands import N_BINS, SAMPLE_RATE
 
 EARLY = SAMPLE_RATE // 20
 HERTZ = np.linspace(0, SAMPLE_RATE / 2, N_BINS, dtype=np.float32)

@@ -12,7 +12,7 @@ from experiments.synthesis import dialogue, noises, sounds
 from experiments.synthesis.acoustics import Point, Pose, Room, device
 from experiments.synthesis.draws import LENGTH, amplitude, colour, levelled, log_uniform
 from experiments.synthesis.material import Material
-from jaxbss.linalg.numerics import unit
+from jaxbss.kernels.numerics import unit
 
 
 def draw_kind(odds: dict[str, int], rng: Generator) -> str:

@@ -13,7 +13,7 @@ from experiments.markdown import table
 from experiments.speech import files_under, read_speakers
 from experiments.talkers import contenders, judges
 from experiments.talkers.scenes import KINDS, Scene, voices_of
-from jaxbss.files.formats import READABLE_SUFFIXES
+from jaxbss.io.formats import READABLE_SUFFIXES
 
 
 def scores(scene: Scene, others: list[str], with_words: bool) -> Iterator[dict[str, object]]:

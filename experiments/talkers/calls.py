@@ -17,7 +17,7 @@ from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis import noises
 from experiments.synthesis.draws import amplitude, levelled
 from experiments.synthesis.material import read_folder, without_silences
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 KEPT = 0.5  # of a sound's amplitude
 OTHERS = noises.music, noises.tones, noises.clatter, noises.machine, noises.traffic

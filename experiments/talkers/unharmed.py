@@ -14,7 +14,7 @@ from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.rooms import play, read_resampled
 from experiments.synthesis.material import audio_files
 from experiments.talkers import contenders, judges, scenes
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 CLEAN, SECONDS = 25, 8  # dB at which speech counts as unharmed, and a clip's length
 LABELLER = "openai/whisper-small"

@@ -7,7 +7,7 @@ from pathlib import Path
 from experiments.synthesis.material import read_folder
 from experiments.voice.corpus import read_corpus
 from experiments.voice.training import ROW, Settings, train
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 
 def main(arguments: list[str] | None = None) -> None:

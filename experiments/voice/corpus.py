@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from experiments.synthesis.material import read_folder, without_silences
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 
 # A model is too sure of the voices that it has learnt, so thresholds need voices that it has not.
 HELD_OUT, ENOUGH_SECONDS = 12, 30

@@ -18,8 +18,8 @@ from experiments.synthesis.acoustics import Room, device
 from experiments.synthesis.draws import amplitude, levelled, stretch_of
 from experiments.synthesis.material import read_folder
 from experiments.voice.corpus import without_silences
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.numerics import abs2, share, unit
+from jaxbss.kernels.numerics import abs2, share, unit
+from jaxbss.signal.transform import analyse, synthesise
 
 SECONDS, MOST_PIECES = (1, 2, 5), 4
 FRAME = 1024, 256

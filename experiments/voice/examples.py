@@ -16,11 +16,10 @@ from experiments.synthesis import sounds
 from experiments.synthesis.draws import LENGTH, TIME, amplitude, convolved, levelled
 from experiments.voice.corpus import draw_talkers
 from experiments.voice.rooms import Room
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2
-from jaxbss.source.network.bands import N_FFT
-from jaxbss.source.voice.layers import to_mels
+from jaxbss.kernels.numerics import abs2, averaged
+from jaxbss.signal.transform import analyse
+from jaxbss.talkers.network.bands import N_FFT
+from jaxbss.talkers.voice.layers import to_mels
 
 # A change of speed moves the pitch and the formants, and each speed counts as another person.
 SPEEDS = 1.075 ** np.arange(-3, 4)

@@ -17,9 +17,9 @@ from experiments.markdown import table
 from experiments.synthesis.material import Material, read_folder, without_silences
 from experiments.voice import trials
 from experiments.voice.trials import RATE, RATES, SAMPLES, Case, Heard, Trial
-from jaxbss.files.errors import FileError
-from jaxbss.source.voice.embedding import load_voice_weights
+from jaxbss.io.formats import FileError
 from jaxbss.talkers import naming
+from jaxbss.talkers.voice.embedding import load_voice_weights
 
 COSINE = 0.45  # the threshold to compare with: it suits one voice
 DRAWS = 4  # of each list

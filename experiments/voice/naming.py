@@ -20,9 +20,9 @@ from experiments.synthesis.material import Material, read_folder
 from experiments.voice import trials
 from experiments.voice.corpus import read_corpus
 from experiments.voice.trials import RATES, SAMPLES, Case, Trial
-from jaxbss.files.errors import FileError
-from jaxbss.source.voice.embedding import load_voice_weights
+from jaxbss.io.formats import FileError
 from jaxbss.talkers.naming import COUNTS, TOGETHER, Decision
+from jaxbss.talkers.voice.embedding import load_voice_weights
 
 SPEEDS = (0.9, 1.0, 1.1)  # each makes other people of the same few
 FALSE_NAMES = 0.02  # of the tracks: a wrong name misleads more than a number does

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import block_diag, eigh
 
 from experiments.voice import examples
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.voice import layers
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.voice import layers
 
 SHRINKAGE = 0.3  # of 0.01, 0.1 and 0.3, it did best on the talkers who are kept back
 CROPS = 2  # of each clip

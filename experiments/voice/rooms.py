@@ -7,7 +7,7 @@ from scipy import fft
 
 from experiments.synthesis import sounds
 from experiments.synthesis.draws import LENGTH, amplitude, log_uniform
-from jaxbss.source.network.bands import N_BINS, N_FFT, SAMPLE_RATE
+from jaxbss.talkers.network.bands import N_BINS, N_FFT, SAMPLE_RATE
 
 SOUND_SPEED = 343
 HERTZ = fft.rfftfreq(LENGTH, 1 / SAMPLE_RATE).astype(np.float32)

@@ -21,11 +21,11 @@ from experiments import optimisation
 from experiments.voice import examples
 from experiments.voice.examples import FRAMES, SPEEDS, Clip
 from experiments.voice.readout import fitted_readout
-from jaxbss.linalg.numerics import unit
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.weights import save_weights
-from jaxbss.source.voice import layers
-from jaxbss.source.voice.embedding import FORMAT
+from jaxbss.kernels.numerics import unit
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.weights import save_weights
+from jaxbss.talkers.voice import layers
+from jaxbss.talkers.voice.embedding import FORMAT
 
 SCALE, MARGIN = 24.0, 0.2
 ROW = 4  # crops that the network hears in a row, as it hears one talker follow another

@@ -13,9 +13,9 @@ from experiments.keeping import kept
 from experiments.rooms import SAMPLE_RATE as RATE
 from experiments.synthesis.material import Material
 from experiments.voice.meetings import Clip, Party, meeting, parties
-from jaxbss.planning.readers import InMemory
-from jaxbss.planning.voices import Voice, samples_of
+from jaxbss.signal.readers import InMemory
 from jaxbss.talkers import naming
+from jaxbss.talkers.options import Voice, samples_of
 
 SAMPLES = ("close", "distant", "track")
 RATES = (RATE, RATE // 2)

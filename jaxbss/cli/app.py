@@ -11,13 +11,12 @@ import typer
 from jaxbss import __version__
 from jaxbss.cli.demo import demo
 from jaxbss.cli.evaluate import EvaluateCommand, evaluate
-from jaxbss.cli.failures import DONE, UNUSABLE, explain
 from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.jobs.folders import natural_order
 from jaxbss.cli.live import live
 from jaxbss.cli.separate import separate
 from jaxbss.cli.talkers import talkers
-from jaxbss.cli.terminal import say, tell
+from jaxbss.cli.terminal import DONE, UNUSABLE, explain, say, tell
 
 NO_SHELL_EXPANDS = sys.platform == "win32"
 

@@ -6,7 +6,7 @@ from time import monotonic
 from typing import Any
 
 from jaxbss.cli.backlog import Backlog
-from jaxbss.planning.limits import MAX_SRO
+from jaxbss.limits import MAX_SRO
 
 SAMPLE_BYTES = 4
 LIST = "`python -m sounddevice` lists the devices"

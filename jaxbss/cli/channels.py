@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxbss.planning.limits import MAX_CHANNELS
+from jaxbss.limits import MAX_CHANNELS
 
 RANGE = re.compile(r"\s*([0-9]{1,5})\s*(?:[-–]\s*([0-9]{1,5})\s*)?")
 

@@ -4,13 +4,13 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from jaxbss.catalogue import method_name
 from jaxbss.cli.interrupts import let_go_of, on_interrupt
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.cli.jobs.results import MIXTURE, REPORT, abandon_drafts, results_in
 from jaxbss.cli.options import DEFAULT_OUTPUT, Method, Output, Overwrite, Report
 from jaxbss.cli.separate import Separate
 from jaxbss.cli.terminal import say
-from jaxbss.planning.catalogue import method_name
 
 
 def demo(
@@ -28,8 +28,7 @@ def demo(
     from jaxbss.cli.jobs.inputs import Input
     from jaxbss.cli.jobs.job import Job, run_job, survey
     from jaxbss.cli.progress import ProgressDisplay
-    from jaxbss.files.audio import read_audio
-    from jaxbss.files.demo import demo_recording
+    from jaxbss.io.audio import demo_recording, read_audio
 
     task = Separate({"method": method_name(method, "--method")}, {})
     recording, folder = demo_recording(), output / "demo"

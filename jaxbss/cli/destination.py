@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxbss.files.errors import FileError
-from jaxbss.files.formats import READABLE_SUFFIXES
+from jaxbss.io.formats import READABLE_SUFFIXES, FileError
 
 WAV_SUFFIXES = (".wav", ".wave", ".rf64")
 

@@ -8,8 +8,8 @@ from typer import Option
 from typer.core import TyperCommand
 
 from jaxbss.cli.terminal import say
-from jaxbss.files.errors import FileError
-from jaxbss.files.text import printable
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import printable
 
 if TYPE_CHECKING:
     import numpy as np
@@ -95,7 +95,7 @@ def evaluate(
 def _read(path: Path, ref_mic: int, longest: int) -> Track:
     import numpy as np
 
-    from jaxbss.files.audio import open_recording
+    from jaxbss.io.audio import open_recording
 
     with open_recording(path) as recording:
         channel = ref_mic if recording.n_channels > 1 else 0

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from jaxbss.cli.programs import ProgramStore
-from jaxbss.linalg.programs import launch_with
+from jaxbss.kernels.programs import launch_with
 
 
 def configure_jax() -> None:

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxbss.cli.backlog import Backlog, drain
 from jaxbss.cli.card import recording
-from jaxbss.files.content import Encoding
-from jaxbss.files.errors import Fault, FileError
-from jaxbss.files.formats import RAW_FORMATS
+from jaxbss.io.content import Encoding
+from jaxbss.io.formats import RAW_FORMATS, Fault, FileError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -74,7 +73,7 @@ def _encoding(raw: str, n_channels: int, rate: int) -> Encoding:
 
 
 def _file(path: Path, stack: ExitStack) -> LiveInput:
-    from jaxbss.files.audio import open_recording
+    from jaxbss.io.audio import open_recording
 
     file, done = stack.enter_context(open_recording(path)), 0
 
@@ -96,7 +95,7 @@ def _stream(path: str | None, raw: Encoding | None, stack: ExitStack) -> LiveInp
         is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
         backlog = None if is_file else drain(file.fileno())
 
-        from jaxbss.files.streams import StreamReader
+        from jaxbss.io.streams import StreamReader
 
         reader = StreamReader(backlog or file, raw)
     except OSError as error:
@@ -110,7 +109,7 @@ def _stream(path: str | None, raw: Encoding | None, stack: ExitStack) -> LiveInp
 def _card(name: str, rate: int | None, n_channels: int, stack: ExitStack) -> LiveInput:
     card = stack.enter_context(recording(name, rate, n_channels))
 
-    from jaxbss.files.streams import StreamReader
+    from jaxbss.io.streams import StreamReader
 
     reader = StreamReader(card.backlog, Encoding("=f", 4, n_channels, card.sample_rate))
     return LiveInput(n_channels, card.sample_rate, reader.read, card.warnings, card.backlog)

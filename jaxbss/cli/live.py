@@ -7,9 +7,9 @@ from typer import Argument, Option
 
 from jaxbss.cli.channels import parse_channels
 from jaxbss.cli.destination import Destination
-from jaxbss.cli.failures import worded
-from jaxbss.files.formats import RAW_FORMATS, STREAM_FORMATS
-from jaxbss.planning.notes import message_of
+from jaxbss.cli.terminal import worded
+from jaxbss.io.formats import RAW_FORMATS, STREAM_FORMATS
+from jaxbss.notes import message_of
 
 
 def live(

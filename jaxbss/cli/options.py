@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jaxbss.files.formats import FORMATS
-from jaxbss.planning.catalogue import CATALOGUE
+from jaxbss.catalogue import CATALOGUE
+from jaxbss.io.formats import FORMATS
 
 DEFAULT_OUTPUT = Path("separated")
 MAX_JOBS = 256

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxbss.cli.terminal import tell
-from jaxbss.planning.drafts import put_in_place
+from jaxbss.io.archive import put_in_place
 
 MOST_BYTES = 256 * 2**20
 # Each holds up to 2,000 memory mappings, of the 65,530 that Linux allows. All that `talkers` calls
@@ -131,7 +131,7 @@ def _setting() -> tuple[Any, ...]:
     import jax
     import jaxlib
 
-    from jaxbss.linalg.threads import usable_cores
+    from jaxbss.threads import usable_cores
 
     code = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):

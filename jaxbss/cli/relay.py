@@ -9,16 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.cli.destination import Destination
-from jaxbss.cli.failures import worded
 from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.listening import LiveInput
-from jaxbss.cli.terminal import tell
-from jaxbss.files.stream_writer import StreamWriter
-from jaxbss.planning.streams import plan_stream
-from jaxbss.streaming.watching import ChannelWatch
+from jaxbss.cli.terminal import tell, worded
+from jaxbss.io.writer import StreamWriter
+from jaxbss.separation.plan import plan_stream
+from jaxbss.separation.streaming.watching import ChannelWatch
 
 if TYPE_CHECKING:
-    from jaxbss.streaming.stream import Online
+    from jaxbss.separation.streaming.stream import Online
 
 BEHIND = 0.5  # seconds of lag that are worth a warning
 REPEAT = 10.0  # seconds between two warnings that are alike
@@ -40,7 +39,7 @@ def relay(
     plan_stream(n_channels, rate, n_channels if n_sources is None else n_sources, latency)
 
     with on_interrupt(lambda: None, farewell="Stopped while preparing, so nothing was written."):
-        from jaxbss.streaming.stream import online
+        from jaxbss.separation.streaming.stream import online
 
         live = online(n_channels, rate, n_sources, latency, method=method)
         tell("Preparing...")

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxbss import __version__
-from jaxbss.cli.failures import DONE, FAILED, UNUSABLE, Failure, explain
 from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.jobs.cluster import run_tasks, uses_workers
@@ -17,9 +16,9 @@ from jaxbss.cli.jobs.results import abandon_drafts
 from jaxbss.cli.jobs.sharing import glimpse, require_arrived, require_same_input
 from jaxbss.cli.jobs.task import Task
 from jaxbss.cli.progress import ProgressDisplay
-from jaxbss.cli.terminal import say, tell
-from jaxbss.files.formats import FORMATS
-from jaxbss.planning.options import require_choice
+from jaxbss.cli.terminal import DONE, FAILED, UNUSABLE, Failure, explain, say, tell
+from jaxbss.io.formats import FORMATS
+from jaxbss.options import require_choice
 
 Outcome = Done | Failure
 TaskFor = Callable[[Job, bool], Task]  # for one recording, which may be the only one

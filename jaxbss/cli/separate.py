@@ -4,14 +4,14 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import Exit, Option
 
+from jaxbss.catalogue import method_name, parse_settings
 from jaxbss.cli import options as shared
 from jaxbss.cli.channels import parse_channels, parse_ref_mic
-from jaxbss.cli.failures import FLAGS
 from jaxbss.cli.jobs.task import Shape, Summary, Work
-from jaxbss.planning.catalogue import method_name, parse_settings
-from jaxbss.planning.notes import Channels, Message, Note, errors_about
-from jaxbss.planning.options import Options
-from jaxbss.separation.long.tiling import Tiling, tiling_of
+from jaxbss.cli.terminal import FLAGS
+from jaxbss.notes import Channels, Message, Note, errors_about
+from jaxbss.options import Options
+from jaxbss.separation.plan import Tiling, tiling_of
 
 
 def _number(description: str) -> Any:
@@ -151,7 +151,7 @@ class Separate(NamedTuple):
         options = Options.of(self.options)
         if not self.settings:
             return options
-        from jaxbss.algorithm.assembly import build
+        from jaxbss.core.recipes import build
 
         bases = {} if options.n_basis is None else {"n_basis": options.n_basis}
         recipe = build(options.method, **self.settings, **bases)

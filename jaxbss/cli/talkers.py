@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from jaxbss.cli import options as shared
 from jaxbss.cli.channels import RANGE, parse_channels, parse_ref_mic
-from jaxbss.planning.talkers import DEFAULT_MODEL
+from jaxbss.talkers.options import DEFAULT_MODEL
 
 
 def talkers(
@@ -77,12 +77,11 @@ def talkers(
     options |= {} if count is None else {"n_talkers": parse_count(count)}
 
     from jaxbss.cli.jobs.additions import Transcription
-    from jaxbss.cli.jobs.finding import FindTalkers
-    from jaxbss.cli.jobs.hints import VoiceFile, turns_for, voice_files
+    from jaxbss.cli.jobs.finding import FindTalkers, VoiceFile, turns_for, voice_files
     from jaxbss.cli.jobs.inputs import Input
     from jaxbss.cli.jobs.job import Job
     from jaxbss.cli.runner import run_command
-    from jaxbss.files.turns import read_turns
+    from jaxbss.io.turns import read_turns
 
     files, listed = voice_files(voice or []), {} if rttm is None else read_turns(rttm)
     trained = None if weights is None else _checked_weights(weights)
@@ -111,8 +110,8 @@ def talkers(
 def _checked_weights(path: Path) -> tuple[Path, str]:
     """With their digest. Their layout is checked later, since that takes JAX."""
     from jaxbss.cli.jobs.manifest import sha256
-    from jaxbss.files.errors import FileError
-    from jaxbss.planning.archive import read_network
+    from jaxbss.io.archive import read_network
+    from jaxbss.io.formats import FileError
 
     try:
         read_network(path, "speech network", "network")

@@ -2,11 +2,89 @@
 
 import errno
 import os
+import re
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
-from jaxbss.files.text import printable
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import printable
+from jaxbss.notes import Channels, Keyword, Message, message_of
+
+# What the user reads, and the exit status, in place of a traceback.
+
+DONE, FAILED, UNUSABLE = 0, 1, 2
+
+# The flag for each keyword argument that the library's messages may name.
+FLAGS = {
+    "n_sources": "--sources",
+    "n_talkers": "--count",
+    "n_iter": "--iterations",
+    "n_fft": "--n-fft",
+    "hop_length": "--hop-length",
+    "n_basis": "--bases",
+    "ref_mic": "--ref-mic",
+    "weights": "--weights",
+    "voices": "--voice",
+    "segments": "--rttm",
+    "language": "--language",
+}
+OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|failed to map segment")
+
+
+class Failure(NamedTuple):
+    message: str
+    status: int
+
+
+class ClusterError(ConnectionError):
+    """The workers cannot deliver a result, through no fault of the input."""
+
+
+def worded(part: object, channels: Sequence[int] | None = None) -> str:
+    """A message in the command's terms: flags, and the input's numbers for the chosen `channels`.
+
+    Plain text, such as a file's name, stays as it is.
+    """
+    if isinstance(part, Message):
+        return "".join(worded(inner, channels) for inner in part.parts)
+    if isinstance(part, Keyword) and part.name in FLAGS:
+        return f"{FLAGS[part.name]} {part.value}".strip()
+    if isinstance(part, Channels) and channels:
+        return ("," if part.as_flag else ", ").join(str(channels[row]) for row in part.numbers)
+    return str(part)
+
+
+def explain(
+    error: Exception, subject: str | None = None, channels: Sequence[int] | None = None
+) -> Failure:
+    """One line for an error that came up while working on these `channels` of `subject`."""
+    if isinstance(error, FileError):
+        return Failure(str(error), UNUSABLE)
+    text = worded(message_of(error), channels) if subject else str(error)
+    text, status = " ".join(text.split()), FAILED
+    if isinstance(error, MemoryError) or OUT_OF_MEMORY.search(text):
+        text = "out of memory. Free some, or use fewer --jobs or fewer channels."
+    elif isinstance(error, ValueError):
+        status = UNUSABLE
+    elif isinstance(error, ClusterError):
+        pass
+    elif isinstance(error, OSError):
+        text = (
+            f"cannot write the result ({error.strerror or text}). "
+            "Make room, or choose a folder that you may write to with -o."
+        )
+    elif type(error).__name__ == "KilledWorker":
+        text = (
+            "every worker that tried it died. Give the workers more memory, or use fewer; "
+            "start a cluster's with --memory-limit 0."
+        )
+    elif "Cancelled" in type(error).__name__:
+        text = "the connection to the scheduler was lost. Restart it, and run the command again."
+    else:
+        text = f"unexpected {type(error).__name__}: {text} (a fault in jaxbss: please report it)"
+    return Failure(f"{subject}: {text}" if subject else text, status)
 
 
 def say(line: str) -> None:

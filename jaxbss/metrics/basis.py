@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.lengths import as_array, resized
-from jaxbss.linalg.programs import compiled, is_traced
-from jaxbss.planning.frames import padded_length
+from jaxbss.kernels.lengths import as_array, resized
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.signal.frames import padded_length
 
 
 def sparseness(basis: ArrayLike) -> Float[Array, "*batch"]:

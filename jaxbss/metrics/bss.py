@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.lengths import as_array, is_on_cpu
-from jaxbss.linalg.programs import program
-from jaxbss.linalg.threads import one_blas_thread
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.lengths import as_array, is_on_cpu
+from jaxbss.kernels.programs import program
 from jaxbss.metrics import toeplitz
 from jaxbss.metrics.grid import Grid
 from jaxbss.metrics.projection import fit_filters, inner
 from jaxbss.metrics.signals import Signals, checked, decibels, in_best_order
+from jaxbss.threads import one_blas_thread
 
 _MAX_SOURCES = 16
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg.numerics import pad_last, total
+from jaxbss.kernels.numerics import pad_last, total
 
 TAPS = 512
 _NODES_PER_TURN = 6 * TAPS

@@ -6,9 +6,9 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.lengths import as_array, is_on_cpu
-from jaxbss.linalg.programs import program
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.lengths import as_array, is_on_cpu
+from jaxbss.kernels.programs import program
 from jaxbss.metrics.signals import Signals, checked, decibels, in_best_order
 
 

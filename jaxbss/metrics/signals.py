@@ -8,12 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxbss.linalg.arrays import namespace, stop_gradient
-from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.lengths import as_array, resized
-from jaxbss.linalg.programs import is_traced
-from jaxbss.planning.checks import require_finite, require_rows_first
-from jaxbss.planning.frames import padded_length
+from jaxbss.kernels.arrays import namespace, stop_gradient
+from jaxbss.kernels.assignment import best_order
+from jaxbss.kernels.lengths import as_array, resized
+from jaxbss.kernels.programs import is_traced
+from jaxbss.signal.checks import require_finite, require_rows_first
+from jaxbss.signal.frames import padded_length
 
 
 class Signals(NamedTuple):

@@ -11,14 +11,14 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxbss.algorithm.core import Algorithm
-from jaxbss.linalg.programs import compiled
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning.notes import errors_about, warn_of
-from jaxbss.planning.options import Options, require_count
-from jaxbss.planning.plan import Plan
+from jaxbss.core.algorithm import Algorithm
+from jaxbss.kernels.programs import compiled
+from jaxbss.notes import errors_about, warn_of
+from jaxbss.options import Options, require_count
+from jaxbss.separation.plan import Plan
 from jaxbss.separation.screening import Screened, screen
 from jaxbss.separation.whole import execute
+from jaxbss.threads import one_blas_thread
 
 MOST_PER_DEVICE = 64
 

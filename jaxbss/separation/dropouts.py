@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.arrays import namespace, with_rows
-from jaxbss.linalg.numerics import loading, matmul, peak, tiny, with_sum
-from jaxbss.planning.frames import FRAME_SECONDS, exact_frame
+from jaxbss.kernels.arrays import namespace, with_rows
+from jaxbss.kernels.numerics import loading, matmul, peak, tiny, with_sum
 from jaxbss.separation.gaps import Gaps, sound_in
+from jaxbss.signal.frames import FRAME_SECONDS, exact_frame
+from jaxbss.signal.transform import analyse, synthesise
 
 SHORTEST = 0.1  # seconds: one of 0.3 costs about half a decibel
 ENOUGH = 2.0  # seconds that all channels must have in common, for filters to be learned there

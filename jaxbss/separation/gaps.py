@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.numerics import pad_last
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.numerics import pad_last
 
 SHORTEST_SECONDS = 0.02
 FEWEST_SAMPLES = 64

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.faults.scan import FRAME_SECONDS, Scan
-from jaxbss.dsp.faults.screening import lines_of
-from jaxbss.dsp.microphones import HIDDEN, clarity
-from jaxbss.linalg.arrays import argmax, namespace
-from jaxbss.linalg.numerics import peak, tiny, total
-from jaxbss.planning.channels import DEAD_CHANNEL, channel_notes
-from jaxbss.planning.notes import Channels, Keyword, Message, Note
-from jaxbss.planning.readers import AudioReader, Selected
+from jaxbss.kernels.arrays import argmax, namespace
+from jaxbss.kernels.numerics import peak, tiny, total
+from jaxbss.notes import Channels, Keyword, Message, Note
 from jaxbss.separation.dropouts import Dropouts, Lines
+from jaxbss.signal.faults.channels import DEAD_CHANNEL, channel_notes
+from jaxbss.signal.faults.scan import FRAME_SECONDS, Scan
+from jaxbss.signal.faults.screening import lines_of
+from jaxbss.signal.microphones import HIDDEN, clarity
+from jaxbss.signal.readers import AudioReader, Selected
 
 FEWEST_FRAMES = 16
 SOURCE_SHARE = 0.2  # of a channel's energy: so much is taken for a source

@@ -7,20 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbss.algorithm.core import Algorithm
-from jaxbss.dsp.faults.scan import Scan, frame_powers, scan_channels
-from jaxbss.dsp.microphones import best_microphones
-from jaxbss.linalg.arrays import argmax, namespace
-from jaxbss.linalg.numerics import pad_last, peak, zero_unless_finite
-from jaxbss.linalg.programs import is_traced
-from jaxbss.planning import channels, checks
-from jaxbss.planning import plan as planning
-from jaxbss.planning.frames import padded_length
-from jaxbss.planning.notes import Note
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import Plan
-from jaxbss.planning.readers import InMemory, as_float
+from jaxbss.core.algorithm import Algorithm
+from jaxbss.kernels.arrays import argmax, namespace
+from jaxbss.kernels.numerics import pad_last, peak, zero_unless_finite
+from jaxbss.kernels.programs import is_traced
+from jaxbss.notes import Note
+from jaxbss.options import Options
+from jaxbss.separation import plan as planning
 from jaxbss.separation.dropouts import Cuts, Dropouts, Lines
+from jaxbss.separation.plan import Plan
 from jaxbss.separation.reference import (
     Reference,
     are_isolated,
@@ -30,6 +25,12 @@ from jaxbss.separation.reference import (
     reference_of,
     seated,
 )
+from jaxbss.signal import checks
+from jaxbss.signal.faults import channels
+from jaxbss.signal.faults.scan import Scan, frame_powers, scan_channels
+from jaxbss.signal.frames import padded_length
+from jaxbss.signal.microphones import best_microphones
+from jaxbss.signal.readers import InMemory, as_float
 
 LIKELY_KILOHERTZ = 200
 

@@ -8,22 +8,22 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxbss.algorithm import waveform
-from jaxbss.algorithm.assembly import build
-from jaxbss.algorithm.core import Algorithm
-from jaxbss.algorithm.waveform import on_host
-from jaxbss.auto import procedure
-from jaxbss.dsp.faults.scan import Scan
-from jaxbss.linalg.arrays import Progress, jit_unless_numpy, namespace
-from jaxbss.linalg.numerics import peak
-from jaxbss.linalg.programs import compiled, is_traced
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning import plan as planning
-from jaxbss.planning.checks import require_waveform
-from jaxbss.planning.notes import Note, warn_of
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import Plan
+from jaxbss.core.algorithm import Algorithm
+from jaxbss.core.recipes import build
+from jaxbss.kernels.arrays import Progress, jit_unless_numpy, namespace
+from jaxbss.kernels.numerics import peak
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.notes import Note, warn_of
+from jaxbss.options import Options
+from jaxbss.separation import plan as planning
+from jaxbss.separation import waveform
+from jaxbss.separation.auto import procedure
+from jaxbss.separation.plan import Plan
 from jaxbss.separation.screening import rate_notes, screen
+from jaxbss.separation.waveform import on_host
+from jaxbss.signal.checks import require_waveform
+from jaxbss.signal.faults.scan import Scan
+from jaxbss.threads import one_blas_thread
 
 # A job of this many bytes times iterations takes about a second: time to report progress.
 WORK_PER_CHUNK = 10**10

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.numerics import power_floor, tiny, total
-from jaxbss.linalg.planes import Planes, each
-from jaxbss.linalg.pytree import pytree
+from jaxbss.kernels.numerics import power_floor, tiny, total
+from jaxbss.kernels.planes import Planes, each
+from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
 
 Plane = Float[Array, "bins frames"]

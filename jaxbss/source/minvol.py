@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.cubic import positive_root
-from jaxbss.linalg.numerics import einsum, epsilon, loading, tiny, total
-from jaxbss.linalg.planes import Planes, each, stack
-from jaxbss.linalg.pytree import pytree
+from jaxbss.kernels.cubic import positive_root
+from jaxbss.kernels.numerics import einsum, epsilon, loading, tiny, total
+from jaxbss.kernels.planes import Planes, each, stack
+from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation, Support
 
 Basis = Float[Array, "sources bases bins"]

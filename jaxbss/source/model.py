@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.linalg.planes import Planes
-from jaxbss.linalg.pytree import pytree
+from jaxbss.kernels.planes import Planes
+from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
 
 

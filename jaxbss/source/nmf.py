@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import einsum, pad_last, ratio, tiny
-from jaxbss.linalg.planes import Planes, each, stack
-from jaxbss.linalg.pytree import Label, pytree, static
-from jaxbss.linalg.random import uniform_rows
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import einsum, pad_last, ratio, tiny
+from jaxbss.kernels.planes import Planes, each, stack
+from jaxbss.kernels.pytree import Label, pytree, static
+from jaxbss.kernels.random import uniform_rows
 from jaxbss.observation import Observation, Support
 from jaxbss.source.likelihoods import Gaussian, Likelihood
 from jaxbss.source.minvol import MinimumVolume, Units

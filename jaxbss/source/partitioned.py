@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.linalg.numerics import einsum, ratio, tiny
-from jaxbss.linalg.planes import Planes, each, stack
-from jaxbss.linalg.programs import compiled
-from jaxbss.linalg.pytree import pytree
-from jaxbss.linalg.random import uniform_rows
+from jaxbss.kernels.numerics import einsum, ratio, tiny
+from jaxbss.kernels.planes import Planes, each, stack
+from jaxbss.kernels.programs import compiled
+from jaxbss.kernels.pytree import pytree
+from jaxbss.kernels.random import uniform_rows
 from jaxbss.observation import Observation, Support
 from jaxbss.source.nmf import BASES, NMF, NMFState
 

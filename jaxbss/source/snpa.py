@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import einsum, once, tiny
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import einsum, once, tiny
 
 PROJECTION_STEPS = 30
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg.numerics import power_floor
-from jaxbss.linalg.planes import Planes
-from jaxbss.linalg.pytree import pytree
+from jaxbss.kernels.numerics import power_floor
+from jaxbss.kernels.planes import Planes
+from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
 from jaxbss.source.model import SourceModel
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import abs2, epsilon, once, tiny
-from jaxbss.linalg.planes import PerSource
+from jaxbss.kernels import hermitian, small, spectral
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import abs2, epsilon, once, tiny
+from jaxbss.kernels.planes import PerSource
 
 Matrix = Complex[Array, "channels channels bins"]
 

@@ -10,11 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.delays import lagged
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.linalg import covariance, hermitian, spectral
-from jaxbss.linalg.covariance import Matrices, Vectors, covariances, divided
-from jaxbss.linalg.numerics import epsilon, matmul, pad_last, power_floor, tiny
+from jaxbss.kernels import covariance, hermitian, spectral
+from jaxbss.kernels.covariance import Matrices, Vectors, covariances, divided
+from jaxbss.kernels.delays import lagged
+from jaxbss.kernels.numerics import averaged, epsilon, matmul, pad_last, power_floor, tiny
 
 RIDGE = 1e-5  # of the mean eigenvalue: frames that overlap are nearly dependent
 POWER_FLOOR = 3e-4  # of a bin's mean power: it bounds the weights

@@ -10,15 +10,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.delays import lagged
-from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, require_spectrogram
-from jaxbss.linalg import covariance, small
-from jaxbss.linalg.blocks import in_blocks
-from jaxbss.linalg.covariance import Vectors, covariances
-from jaxbss.linalg.lengths import resized, with_shared_frames
-from jaxbss.linalg.numerics import abs2, matmul, power_floor, total
-from jaxbss.linalg.programs import compiled
-from jaxbss.planning.options import require_choice, require_count, require_positive, require_taps
+from jaxbss.kernels import covariance, small
+from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.covariance import Vectors, covariances
+from jaxbss.kernels.delays import lagged
+from jaxbss.kernels.lengths import resized, with_shared_frames
+from jaxbss.kernels.numerics import abs2, matmul, power_floor, total
+from jaxbss.kernels.programs import compiled
+from jaxbss.options import require_choice, require_count, require_positive, require_taps
+from jaxbss.signal.transform import as_weights, at_unit_peak, checked_masks, require_spectrogram
 from jaxbss.spatial import beamformers
 from jaxbss.spatial.beamformers import Weights
 

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.arrays import integer_power, namespace, stop_gradient
-from jaxbss.linalg.covariance import filtered
-from jaxbss.linalg.numerics import abs2, matmul, once, share, tiny, total
-from jaxbss.linalg.planes import Field, PerSource, Planes
-from jaxbss.linalg.pytree import Label, pytree, static
-from jaxbss.linalg.random import uniform_rows
+from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.arrays import integer_power, namespace, stop_gradient
+from jaxbss.kernels.covariance import filtered
+from jaxbss.kernels.numerics import abs2, matmul, once, share, tiny, total
+from jaxbss.kernels.planes import Field, PerSource, Planes
+from jaxbss.kernels.pytree import Label, pytree, static
+from jaxbss.kernels.random import uniform_rows
 from jaxbss.observation import Observation
 from jaxbss.spatial.demixing import image_power
 from jaxbss.spatial.model import Images, Masks, Matrix, Rows, SpatialModel

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import abs2, einsum, loading, once, total
-from jaxbss.linalg.planes import (
+from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import abs2, einsum, loading, once, total
+from jaxbss.kernels.planes import (
     FEW,
     PerSource,
     Planes,
@@ -20,9 +20,9 @@ from jaxbss.linalg.planes import (
     traces,
     weighted_sums,
 )
-from jaxbss.linalg.pytree import Label, pytree, static
+from jaxbss.kernels.pytree import Label, pytree, static
 from jaxbss.observation import Observation
-from jaxbss.planning.options import require_determined
+from jaxbss.options import require_determined
 from jaxbss.spatial import taps
 from jaxbss.spatial.grouping import group
 from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel

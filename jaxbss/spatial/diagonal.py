@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.linalg import small
-from jaxbss.linalg.numerics import abs2, einsum, ratio, tiny, total
-from jaxbss.linalg.planes import FEW, Planes, each, stack
-from jaxbss.linalg.pytree import pytree, static
+from jaxbss.kernels import small
+from jaxbss.kernels.numerics import abs2, einsum, ratio, tiny, total
+from jaxbss.kernels.planes import FEW, Planes, each, stack
+from jaxbss.kernels.pytree import pytree, static
 from jaxbss.observation import Observation, Support
 from jaxbss.spatial import demixing
 from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import loading, power_floor, tiny, with_sum
-from jaxbss.linalg.planes import PerSource, Planes, each, stack, weighted_sums
-from jaxbss.linalg.pytree import pytree
+from jaxbss.kernels import hermitian, small, spectral
+from jaxbss.kernels.numerics import loading, power_floor, tiny, with_sum
+from jaxbss.kernels.planes import PerSource, Planes, each, stack, weighted_sums
+from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
 from jaxbss.spatial import wiener
 from jaxbss.spatial.demixing import image_power

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbss.linalg.numerics import matmul, tiny
+from jaxbss.kernels.numerics import matmul, tiny
 
 STEP = math.radians(4.5)  # between the directions that are tried
 # Directions in the array's plane are also tried at these lengths, which stand for an array that is

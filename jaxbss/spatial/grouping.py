@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbss.linalg.arrays import argmax, namespace, stop_gradient
-from jaxbss.linalg.numerics import einsum, tiny
+from jaxbss.kernels.arrays import argmax, namespace, stop_gradient
+from jaxbss.kernels.numerics import einsum, tiny
 from jaxbss.observation import Support
 from jaxbss.spatial.permutation import activity, correlations, envelopes
 

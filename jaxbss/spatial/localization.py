@@ -10,17 +10,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxbss.dsp.spectrograms import as_weights, at_unit_peak, checked_masks, require_spectrogram
-from jaxbss.linalg import small
-from jaxbss.linalg.arrays import argmax, as_complex, cuts
-from jaxbss.linalg.blocks import in_blocks
-from jaxbss.linalg.covariance import Matrices, covariances, filtered
-from jaxbss.linalg.lengths import with_shared_frames
-from jaxbss.linalg.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total
-from jaxbss.linalg.programs import compiled, is_traced
-from jaxbss.planning import limits
-from jaxbss.planning.options import require_count
-from jaxbss.planning.plan import require_rate
+from jaxbss import limits
+from jaxbss.kernels import small
+from jaxbss.kernels.arrays import argmax, as_complex, cuts
+from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.covariance import Matrices, covariances, filtered
+from jaxbss.kernels.lengths import with_shared_frames
+from jaxbss.kernels.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.options import require_count, require_rate
+from jaxbss.signal.transform import as_weights, at_unit_peak, checked_masks, require_spectrogram
 from jaxbss.spatial.geometry import GRID, STEP, Direction, Geometry
 from jaxbss.spatial.whitening import audible
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxbss.linalg.numerics import abs2, share
-from jaxbss.linalg.planes import Planes
+from jaxbss.kernels.numerics import abs2, share
+from jaxbss.kernels.planes import Planes
 from jaxbss.observation import Observation
 from jaxbss.spatial.whitening import Mixture
 

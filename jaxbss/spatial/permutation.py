@@ -14,10 +14,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.assignment import best_order, good_order
-from jaxbss.linalg.iteration import iterate
-from jaxbss.linalg.numerics import einsum, matmul, share, unit
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.assignment import best_order, good_order
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import einsum, matmul, share, unit
 from jaxbss.observation import Support
 
 Order = Int[Array, "sources bins"]

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxbss.dsp.delays import Delayed, Outputs, combined, power_of
-from jaxbss.linalg import hermitian, planes, small
-from jaxbss.linalg.blocks import VECTOR, in_blocks
-from jaxbss.linalg.covariance import packed_sums, turned
-from jaxbss.linalg.numerics import abs2, loading, once, power_floor, tiny, total
-from jaxbss.linalg.planes import PerSource, Planes, stack
+from jaxbss.kernels import hermitian, planes, small
+from jaxbss.kernels.blocks import VECTOR, in_blocks
+from jaxbss.kernels.covariance import packed_sums, turned
+from jaxbss.kernels.delays import Delayed, Outputs, combined, power_of
+from jaxbss.kernels.numerics import abs2, loading, once, power_floor, tiny, total
+from jaxbss.kernels.planes import PerSource, Planes, stack
 from jaxbss.spatial.updates import Rule, iss
 from jaxbss.spatial.whitening import Mixture, Past, Spectrogram
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg import hermitian, small, spectral
-from jaxbss.linalg.numerics import once, tiny
-from jaxbss.linalg.planes import PerSource
+from jaxbss.kernels import hermitian, small, spectral
+from jaxbss.kernels.numerics import once, tiny
+from jaxbss.kernels.planes import PerSource
 from jaxbss.spatial.adjustment import Matrix, ipa
 
 Rule = Callable[[Matrix, PerSource], Matrix]

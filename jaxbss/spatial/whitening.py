@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.dsp.delays import Delayed
-from jaxbss.dsp.spectrograms import Spectrogram
-from jaxbss.linalg import hermitian, small
-from jaxbss.linalg.covariance import Parts
-from jaxbss.linalg.numerics import abs2, loading, once, peak, power_floor, sounding, total
-from jaxbss.linalg.planes import Field, weighted_sums
-from jaxbss.linalg.spectral import eigh
+from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.covariance import Parts
+from jaxbss.kernels.delays import Delayed
+from jaxbss.kernels.numerics import abs2, loading, once, peak, power_floor, sounding, total
+from jaxbss.kernels.planes import Field, weighted_sums
+from jaxbss.kernels.spectral import eigh
 from jaxbss.observation import Observation, Support
+from jaxbss.signal.transform import Spectrogram
 
 # These three are choices of the model, not of the type, so float32 and float64 agree on them.
 FAINT_BIN = 1e-5  # of the typical bin's power: such a bin has no say in what bins share

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.linalg import hermitian
-from jaxbss.linalg.numerics import once, total
-from jaxbss.linalg.planes import FEW, Field, PerSource, Planes, combination, traces, weighted_sums
+from jaxbss.kernels import hermitian
+from jaxbss.kernels.numerics import once, total
+from jaxbss.kernels.planes import FEW, Field, PerSource, Planes, combination, traces, weighted_sums
 from jaxbss.spatial.whitening import Mixture, Spectrogram
 
 Plane = Float[Array, "bins frames"]

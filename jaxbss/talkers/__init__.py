@@ -1,8 +1,6 @@
 """The stages of `find_talkers`, which can each be called alone."""
 
-from jaxbss.talkers.extraction import Tracks
-from jaxbss.talkers.roster import Roster
-from jaxbss.talkers.stages import clean, count, extract, screen, separate
-from jaxbss.talkers.timing import timeline
+import lazy_loader
 
-__all__ = ["Roster", "Tracks", "clean", "count", "extract", "screen", "separate", "timeline"]
+# The command checks its options, which are in this package, before it imports JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

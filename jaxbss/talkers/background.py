@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.faults.scan import frame_powers
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.numerics import abs2, peak, tiny
-from jaxbss.source.network.bands import N_FFT
+from jaxbss.kernels.numerics import abs2, averaged, peak, tiny
+from jaxbss.signal.faults.scan import frame_powers
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.talkers.network.bands import N_FFT
 from jaxbss.talkers.presence import Samples, frame_at, gains_of
 
 # Factors on a power. One sound's level differs by less between two microphones of a device.

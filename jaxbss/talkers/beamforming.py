@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxbss.dsp.delays import at_lags
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg import covariance
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.blocks import in_blocks
-from jaxbss.linalg.covariance import Vectors
-from jaxbss.linalg.numerics import abs2, peak
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.kernels import covariance
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.covariance import Vectors
+from jaxbss.kernels.delays import at_lags
+from jaxbss.kernels.numerics import abs2, peak
+from jaxbss.signal.transform import analyse
 from jaxbss.spatial import beamformers
 from jaxbss.spatial.beamformers import Filters, Weights
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 from jaxbss.talkers.packing import Packing
 from jaxbss.talkers.presence import MOST_CHANNELS, Samples, at_frames, frame_at, some_channels
 from jaxbss.talkers.turns import Stretch, Turns, stretches

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.auto.bands import crossover, lower_band, spectra_below
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.dsp.windows import CrossFade, windows
-from jaxbss.linalg.numerics import peak, unit
-from jaxbss.planning import plan as planning
-from jaxbss.planning.frames import CANDIDATE_SECONDS, FRAME_SECONDS, TILE_FRAMES, exact_frame
-from jaxbss.planning.options import Options
+from jaxbss.kernels.numerics import peak, unit
+from jaxbss.options import Options
+from jaxbss.separation import plan as planning
+from jaxbss.separation.auto.bands import crossover, lower_band, spectra_below
 from jaxbss.separation.whole import execute
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.signal.frames import CANDIDATE_SECONDS, FRAME_SECONDS, TILE_FRAMES, exact_frame
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.signal.windows import CrossFade, windows
 from jaxbss.spatial.permutation import match
 from jaxbss.talkers.beamforming import Signals
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 from jaxbss.talkers.presence import Samples, some_channels
 
 DECIMATION = 2

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxbss.algorithm.waveform import on_host
-from jaxbss.dsp.dereverberation import wpe
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.arrays import with_rows
-from jaxbss.linalg.numerics import pad_last, peak
-from jaxbss.planning.readers import AudioReader
-from jaxbss.source.network.bands import N_FFT, SAMPLE_RATE
+from jaxbss.kernels.arrays import with_rows
+from jaxbss.kernels.numerics import pad_last, peak
+from jaxbss.separation.waveform import on_host
+from jaxbss.signal.dereverberation import wpe
+from jaxbss.signal.readers import AudioReader
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.talkers.network.bands import N_FFT, SAMPLE_RATE
 from jaxbss.talkers.presence import Samples, frame_at, some_channels
 
 DELAY = 3  # frames: the first 50 ms of the room's response stay

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbss.dsp.flags import flagged, runs
+from jaxbss.signal.windows import flagged, runs
 from jaxbss.talkers.presence import VAD_HOP, vad_frames
 
 MARGIN = vad_frames(0.16)  # a beamformer's frames reach so far past the ends of a turn

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.dsp.faults.screening import lines_of
-from jaxbss.dsp.windows import CrossFade, windows
-from jaxbss.linalg.arrays import Progress, in_threads
-from jaxbss.planning.notes import Note
-from jaxbss.planning.readers import InMemory
-from jaxbss.source.network.bands import SAMPLE_RATE
-from jaxbss.source.network.layers import Weights
+from jaxbss.kernels.arrays import Progress, in_threads
+from jaxbss.notes import Note
+from jaxbss.signal.faults.screening import lines_of
+from jaxbss.signal.readers import InMemory
+from jaxbss.signal.windows import CrossFade, windows
 from jaxbss.talkers.background import unheard_sound
 from jaxbss.talkers.dereverberation import dereverberated
 from jaxbss.talkers.excerpt import Excerpt
+from jaxbss.talkers.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.outages import Part, parts_of
 from jaxbss.talkers.postfilter import PostFilter, postfiltered
 from jaxbss.talkers.presence import VAD_HOP, Samples, Sound, listen, vad_frames

@@ -7,19 +7,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning.names import numbered
-from jaxbss.planning.notes import Note, warn_of
-from jaxbss.planning.readers import InMemory
-from jaxbss.planning.segments import Segment, diarization_of, turns_in
-from jaxbss.planning.talkers import Count, TalkerOptions
-from jaxbss.planning.voices import samples_in
-from jaxbss.source.network.weights import WeightsLike, on_device
+from jaxbss.io.names import numbered
+from jaxbss.io.segments import Segment, diarization_of, turns_in
+from jaxbss.notes import Note, warn_of
+from jaxbss.signal.readers import InMemory
 from jaxbss.talkers.given import roster_for
 from jaxbss.talkers.naming import named, voice_of
+from jaxbss.talkers.network.weights import WeightsLike, on_device
+from jaxbss.talkers.options import Count, TalkerOptions, samples_in
 from jaxbss.talkers.recording import reader_of, screened
 from jaxbss.talkers.stages import extract
 from jaxbss.talkers.timing import who_speaks_when
+from jaxbss.threads import one_blas_thread
 
 
 class _Values(NamedTuple):

@@ -7,23 +7,22 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.dsp.windows import windows
-from jaxbss.linalg.arrays import Progress
-from jaxbss.linalg.assignment import best_order
-from jaxbss.linalg.numerics import share, unit
-from jaxbss.planning.names import lookalike_notes
-from jaxbss.planning.notes import Note
-from jaxbss.planning.segments import Diarization
-from jaxbss.source.network.bands import SAMPLE_RATE
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.voice.embedding import embed_voice
-from jaxbss.source.voice.layers import SIZE
+from jaxbss.io.names import lookalike_notes
+from jaxbss.io.segments import Diarization
+from jaxbss.kernels.arrays import Progress
+from jaxbss.kernels.assignment import best_order
+from jaxbss.kernels.numerics import share, unit
+from jaxbss.notes import Note
+from jaxbss.signal.windows import flagged, runs, windows
 from jaxbss.talkers.diarization.pieces import LONGEST
+from jaxbss.talkers.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.presence import VAD_HOP, VAD_SECONDS, count_vad_frames, gains_of, vad_frames
 from jaxbss.talkers.recording import Recording
 from jaxbss.talkers.roster import Roster, completed, roster_of
 from jaxbss.talkers.turns import SHORTEST
+from jaxbss.talkers.voice.embedding import embed_voice
+from jaxbss.talkers.voice.layers import SIZE
 
 ALONE = 0.5  # seconds: a syllable or two show where a talker is
 KNOWN = 20  # seconds: more tell little more of a voice

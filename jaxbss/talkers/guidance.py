@@ -7,14 +7,14 @@ The places are fitted anew every ten seconds, so they follow a talker who moves.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.dsp.windows import Window
-from jaxbss.linalg.arrays import in_threads
-from jaxbss.linalg.numerics import tiny
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT
+from jaxbss.kernels.arrays import in_threads
+from jaxbss.kernels.numerics import tiny
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.signal.windows import Window
 from jaxbss.talkers import mixture
 from jaxbss.talkers.beamforming import Signals
 from jaxbss.talkers.mixture import CLASSES, FRAMES, Points
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT
 from jaxbss.talkers.presence import Activity, Samples, Sound, at_frames, some_channels
 from jaxbss.talkers.turns import Turns
 

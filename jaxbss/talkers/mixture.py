@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.windows import Window, windows
-from jaxbss.linalg import covariance, hermitian
-from jaxbss.linalg.numerics import abs2, once, pad_last, tiny
-from jaxbss.linalg.planes import Field, PerSource
-from jaxbss.linalg.programs import program
+from jaxbss.kernels import covariance, hermitian
+from jaxbss.kernels.numerics import abs2, averaged, once, pad_last, tiny
+from jaxbss.kernels.planes import Field, PerSource
+from jaxbss.kernels.programs import program
+from jaxbss.signal.windows import Window, windows
 from jaxbss.spatial import cacgmm
 from jaxbss.talkers.presence import Sound
 

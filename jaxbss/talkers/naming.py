@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.linalg.assignment import best_order
-from jaxbss.planning.names import ANONYMOUS, filled, rttm_labels
-from jaxbss.planning.notes import Note
-from jaxbss.planning.readers import AudioReader, Selected
-from jaxbss.planning.segments import Diarization
-from jaxbss.planning.talkers import SHORTEST_SECONDS
-from jaxbss.planning.voices import Sample, Voice, samples_of
-from jaxbss.source.voice.embedding import embed_voice
-from jaxbss.source.voice.layers import SIZE
+from jaxbss.io.names import ANONYMOUS, filled, rttm_labels
+from jaxbss.io.segments import Diarization
+from jaxbss.kernels.assignment import best_order
+from jaxbss.notes import Note
+from jaxbss.signal.readers import AudioReader, Selected
+from jaxbss.talkers.options import SHORTEST_SECONDS, Sample, Voice, samples_of
+from jaxbss.talkers.voice.embedding import embed_voice
+from jaxbss.talkers.voice.layers import SIZE
 
 COUNTS = (1, 2, 5, 10, 20, 50, 120, 200)  # of voices
 TOGETHER = 3  # matches, past which further ones ease the threshold no more

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.dsp.windows import Window
-from jaxbss.planning.channels import DEAD_CHANNEL
+from jaxbss.signal.faults.channels import DEAD_CHANNEL
+from jaxbss.signal.windows import Window, flagged, runs
 from jaxbss.talkers.presence import VAD_HOP, Samples, vad_frames
 from jaxbss.talkers.turns import Turns
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxbss.dsp.transform import synthesise
-from jaxbss.linalg.arrays import namespace
+from jaxbss.kernels.arrays import namespace
+from jaxbss.signal.transform import synthesise
 from jaxbss.talkers.turns import Stretch
 
 OVERLAP = 4  # frames that each hop of a waveform is part of

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.transform import analyse, synthesise
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.numerics import abs2, pad_last, peak, tiny
-from jaxbss.source.network.bands import N_BINS, N_FFT, SAMPLE_RATE, to_bands
-from jaxbss.source.network.cues import Cues, beamformer_cues
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.masks import Masks, speech_masks
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.numerics import abs2, averaged, pad_last, peak, tiny
+from jaxbss.signal.transform import analyse, synthesise
+from jaxbss.talkers.network.bands import N_BINS, N_FFT, SAMPLE_RATE, to_bands
+from jaxbss.talkers.network.cues import Cues, beamformer_cues
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Masks, speech_masks
 from jaxbss.talkers.presence import VAD_SECONDS, count_vad_frames, frame_at
 
 MASK_FLOOR, RESTORED, UNTOUCHED = 0.4, 0.3, 0.7

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2, tiny
-from jaxbss.planning.frames import count_frames
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
-from jaxbss.source.network.cues import microphone_cues
-from jaxbss.source.network.layers import Weights, sees_cues
-from jaxbss.source.network.masks import speech_masks
+from jaxbss.kernels.numerics import abs2, tiny
+from jaxbss.signal.frames import count_frames
+from jaxbss.signal.transform import analyse
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
+from jaxbss.talkers.network.cues import microphone_cues
+from jaxbss.talkers.network.layers import Weights, sees_cues
+from jaxbss.talkers.network.masks import speech_masks
 
 VAD_HOP = 2 * HOP_LENGTH  # samples between the instants at which activity is kept
 VAD_SECONDS = VAD_HOP / SAMPLE_RATE

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.faults.scan import Scan, scan_channels
-from jaxbss.dsp.resampling import Resampled
-from jaxbss.linalg.programs import is_traced
-from jaxbss.planning.channels import channel_notes
-from jaxbss.planning.checks import require_waveform
-from jaxbss.planning.notes import Note
-from jaxbss.planning.readers import AudioReader, InMemory, Selected
-from jaxbss.planning.talkers import TalkerOptions
+from jaxbss.kernels.programs import is_traced
+from jaxbss.notes import Note
 from jaxbss.separation.reference import hiding_notes
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.signal.checks import require_waveform
+from jaxbss.signal.faults.channels import channel_notes
+from jaxbss.signal.faults.scan import Scan, scan_channels
+from jaxbss.signal.readers import AudioReader, InMemory, Selected
+from jaxbss.signal.resampling import Resampled
+from jaxbss.talkers.network.bands import SAMPLE_RATE
+from jaxbss.talkers.options import TalkerOptions
 
 
 class Recording(NamedTuple):

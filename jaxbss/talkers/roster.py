@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxbss.linalg.arrays import Progress, pipelined
-from jaxbss.linalg.numerics import share
-from jaxbss.planning.limits import MAX_TALKERS
-from jaxbss.planning.notes import Note
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.voice.embedding import load_voice_weights
+from jaxbss.kernels.arrays import Progress, pipelined
+from jaxbss.kernels.numerics import share
+from jaxbss.limits import MAX_TALKERS
+from jaxbss.notes import Note
 from jaxbss.talkers.dereverberation import Dereverberated
 from jaxbss.talkers.diarization.people import is_dense, owners_of
 from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
 from jaxbss.talkers.diarization.places import places_in
 from jaxbss.talkers.diarization.record import Record, load_record
 from jaxbss.talkers.diarization.surveying import Heard, heard_windows
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.presence import Activity, count_vad_frames, vad_frames
 from jaxbss.talkers.recording import Recording
 from jaxbss.talkers.turns import with_hidden_talkers
+from jaxbss.talkers.voice.embedding import load_voice_weights
 
 CLIP = vad_frames(16)  # in a longer recording, hardly anyone talks only while others do
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.linalg.arrays import in_threads
-from jaxbss.linalg.numerics import abs2, peak, tiny, unit
-from jaxbss.source.network.layers import Weights
+from jaxbss.kernels.arrays import in_threads
+from jaxbss.kernels.numerics import abs2, peak, tiny, unit
 from jaxbss.talkers.beamforming import FIRST, MVDR, SECOND, Signals, WienerFilter, beamformed
 from jaxbss.talkers.blind import Mics, Outputs, separated_blindly
 from jaxbss.talkers.excerpt import Excerpt
 from jaxbss.talkers.guidance import guided_separation
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.postfilter import guessed
 from jaxbss.talkers.presence import Samples, Sound, listen, some_channels, vad_frames
 from jaxbss.talkers.roster import Roster

@@ -9,18 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxbss.algorithm.waveform import on_host
-from jaxbss.linalg.arrays import namespace
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning.checks import require_waveform
-from jaxbss.planning.notes import Note
-from jaxbss.planning.talkers import Count, TalkerOptions, require_speech_rate
-from jaxbss.source.network.bands import SAMPLE_RATE
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.weights import WeightsLike, as_weights, on_device
+from jaxbss.kernels.arrays import namespace
+from jaxbss.notes import Note
+from jaxbss.separation.waveform import on_host
+from jaxbss.signal.checks import require_waveform
 from jaxbss.talkers.beamforming import SECOND, beamformed
 from jaxbss.talkers.dereverberation import dereverberated
 from jaxbss.talkers.extraction import Block, Tracks, extract_blocks
+from jaxbss.talkers.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.weights import WeightsLike, as_weights, on_device
+from jaxbss.talkers.options import Count, TalkerOptions, require_speech_rate
 from jaxbss.talkers.postfilter import PostFilter, postfiltered
 from jaxbss.talkers.presence import count_vad_frames
 from jaxbss.talkers.recording import Recording, as_recording, reader_of, screened
@@ -28,6 +27,7 @@ from jaxbss.talkers.roster import Roster, roster_of
 from jaxbss.talkers.rounds import outputs_of
 from jaxbss.talkers.turns import at_samples, floor_of, turns_of
 from jaxbss.talkers.upper_band import at_full_rate
+from jaxbss.threads import one_blas_thread
 
 Channels = Float[ArrayLike, "channels samples"]
 

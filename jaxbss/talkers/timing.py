@@ -4,9 +4,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxbss.dsp.flags import runs
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.planning.segments import Diarization, Segment
+from jaxbss.io.segments import Diarization, Segment
+from jaxbss.kernels.numerics import averaged
+from jaxbss.signal.windows import runs
 from jaxbss.talkers.presence import VAD_SECONDS, vad_frames
 
 LIKELY = 0.5

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.planning.readers import AudioReader
-from jaxbss.planning.segments import Line, Segment
-from jaxbss.planning.talkers import DEFAULT_MODEL, require_speech_rate
+from jaxbss.io.segments import Line, Segment
+from jaxbss.signal.readers import AudioReader
 from jaxbss.talkers.decoding import Clip
+from jaxbss.talkers.options import DEFAULT_MODEL, require_speech_rate
 from jaxbss.talkers.utterances import Utterance, utterances
 from jaxbss.talkers.whisper import Whisper
 
 if TYPE_CHECKING:
-    from jaxbss.linalg.arrays import Progress
+    from jaxbss.kernels.arrays import Progress
     from jaxbss.talkers.finding import Talkers
 
 Model = str | os.PathLike[str] | Callable[[Clip], Any]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.kernels.numerics import averaged
+from jaxbss.signal.windows import flagged, runs
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 from jaxbss.talkers.presence import VAD_HOP, VAD_SECONDS, Activity, Samples, vad_frames
 
 FAINT, MASKED = 0.2, 0.05  # of a talker's usual activity: alone, and under a louder talker

@@ -3,13 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.transform import analyse
-from jaxbss.linalg.numerics import abs2, peak
-from jaxbss.planning.notes import Keyword, Message, Note
-from jaxbss.source.network.bands import HOP_LENGTH, N_FFT, to_bands
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.network.masks import band_masks
+from jaxbss.kernels.numerics import abs2, averaged, peak
+from jaxbss.notes import Keyword, Message, Note
+from jaxbss.signal.transform import analyse
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, to_bands
+from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import band_masks
 from jaxbss.talkers.presence import vad_frames
 from jaxbss.talkers.timing import timeline
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from jaxbss.dsp.resampling import Resampled
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.linalg.numerics import peak, tiny
-from jaxbss.planning.readers import InMemory
-from jaxbss.source.network.bands import SAMPLE_RATE
+from jaxbss.kernels.numerics import averaged, peak, tiny
+from jaxbss.signal.readers import InMemory
+from jaxbss.signal.resampling import Resampled
+from jaxbss.talkers.network.bands import SAMPLE_RATE
 
 GAIN_STEP = 128  # samples at the network's rate
 

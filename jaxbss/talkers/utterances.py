@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbss.dsp.flags import flagged, runs
-from jaxbss.dsp.resampling import at_rate
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.planning.readers import AudioReader, Selected
-from jaxbss.planning.segments import Segment
-from jaxbss.source.network.bands import HOP_LENGTH
-from jaxbss.source.network.weights import on_device
+from jaxbss.io.segments import Segment
+from jaxbss.kernels.numerics import averaged
+from jaxbss.signal.readers import AudioReader, Selected
+from jaxbss.signal.resampling import at_rate
+from jaxbss.signal.windows import flagged, runs
 from jaxbss.talkers.decoding import FRAME, RATE, Clip
+from jaxbss.talkers.network.bands import HOP_LENGTH
+from jaxbss.talkers.network.weights import on_device
 from jaxbss.talkers.presence import listen
 from jaxbss.talkers.timing import LIKELY, SHORTEST
 

@@ -10,8 +10,8 @@ from itertools import groupby, islice
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.planning.notes import Keyword, Message
-from jaxbss.planning.scripts import UNSPACED, joined
+from jaxbss.io.names import UNSPACED, joined
+from jaxbss.notes import Keyword, Message
 from jaxbss.talkers.checkpoints import load
 from jaxbss.talkers.decoding import FRAME, RATE, Clip, Network, Step
 from jaxbss.talkers.languages import Languages, Part

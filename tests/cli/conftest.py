@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxbss.files.demo import demo_recording
+from jaxbss.io.audio import demo_recording
 
 # One cheap method at one shape, so that little is compiled.
 CHEAP = ["--method", "auxiva", "--iterations", "5", "--n-fft", "512"]

@@ -12,10 +12,10 @@ import soundfile
 
 import jaxbss
 from jaxbss.cli.channels import parse_channels
-from jaxbss.cli.failures import worded
-from jaxbss.files.audio import open_recording
-from jaxbss.files.writer import source_writer
-from jaxbss.planning.notes import Channels, Keyword, Message
+from jaxbss.cli.terminal import worded
+from jaxbss.io.audio import open_recording
+from jaxbss.io.writer import source_writer
+from jaxbss.notes import Channels, Keyword, Message
 
 CHEAP = {"method": "auxiva", "n_iter": 5, "n_fft": 512}
 

@@ -85,7 +85,7 @@ def test_a_change_in_jax_is_told_once_and_costs_only_time(
 
 def test_another_number_of_cores_gets_its_own_programs(tmp_path, monkeypatch):
     def traces_with(n_cores):
-        monkeypatch.setattr("jaxbss.linalg.threads.usable_cores", lambda: n_cores)
+        monkeypatch.setattr("jaxbss.threads.usable_cores", lambda: n_cores)
         programs._setting.cache_clear()
         return launch(ProgramStore(tmp_path))
 

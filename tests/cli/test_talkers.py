@@ -7,7 +7,7 @@ import soundfile
 
 import jaxbss
 from jaxbss.cli.programs import ProgramStore
-from jaxbss.source.network.weights import load_weights, save_weights
+from jaxbss.talkers.network.weights import load_weights, save_weights
 from tests.mixtures import assert_close
 from tests.people import RATE, conversation, heard
 

@@ -14,12 +14,11 @@ import soundfile
 
 import jaxbss
 from jaxbss.cli.jobs import results
-from jaxbss.cli.jobs.finding import FindTalkers
-from jaxbss.cli.jobs.hints import VoiceFile
+from jaxbss.cli.jobs.finding import FindTalkers, VoiceFile
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.cli.jobs.results import REPORT
-from jaxbss.files.errors import FileError
-from jaxbss.files.transcripts import TRANSCRIPTS, read_transcript
+from jaxbss.io.formats import FileError
+from jaxbss.io.transcripts import TRANSCRIPTS, read_transcript
 from jaxbss.talkers import transcription
 from tests.mixtures import assert_close
 from tests.people import RATE, conversation, heard

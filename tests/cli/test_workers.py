@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from jaxbss.cli.failures import ClusterError
 from jaxbss.cli.jobs.cluster import run_tasks
+from jaxbss.cli.terminal import ClusterError
 
 LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

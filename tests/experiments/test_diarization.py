@@ -12,8 +12,8 @@ from experiments.diarization.judges import MEMBERS, Cases, committee, fitted
 from experiments.synthesis import acoustics
 from experiments.synthesis.material import Material
 from experiments.voice import corpus, readout, training
-from jaxbss.source.voice.embedding import load_voice_weights
 from jaxbss.talkers.diarization.record import RANGES
+from jaxbss.talkers.voice.embedding import load_voice_weights
 from tests.people import RATE, conversation, heard
 
 pytestmark = pytest.mark.xdist_group("talkers")

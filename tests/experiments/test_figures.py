@@ -4,7 +4,7 @@ import pytest
 
 from experiments import affinity, prior, real
 from experiments.quality.__main__ import summary
-from jaxbss.auto.affinity import WEIGHTS
+from jaxbss.separation.auto.affinity import WEIGHTS
 
 
 def test_a_peer_gets_its_best_frame_in_each_group_and_its_failures_are_counted():

@@ -9,9 +9,9 @@ from experiments.network import batches, losses, scenes, training
 from experiments.network.passes import Clip
 from experiments.synthesis import effort, sounds
 from experiments.synthesis.material import Material
-from jaxbss.dsp.transform import analyse
-from jaxbss.source.network.layers import PATCH
-from jaxbss.source.network.weights import load_weights
+from jaxbss.signal.transform import analyse
+from jaxbss.talkers.network.layers import PATCH
+from jaxbss.talkers.network.weights import load_weights
 
 pytestmark = pytest.mark.xdist_group("talkers")
 VOICES = list(np.int16(20_000 * jaxbss.demo_recording().dry))

@@ -20,8 +20,8 @@ import numpy as np
 import soundfile
 
 import jaxbss
-from jaxbss.source.network.weights import save_weights
-from jaxbss.source.voice import embedding, layers
+from jaxbss.talkers.network.weights import save_weights
+from jaxbss.talkers.voice import embedding, layers
 
 HERE = Path(__file__).parent
 STORED = HERE / jaxbss.__version__

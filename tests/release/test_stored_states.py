@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.source.voice.embedding import load_voice_weights
+from jaxbss.talkers.voice.embedding import load_voice_weights
 from tests.mixtures import assert_close
 from tests.release.contents import RECIPES, saved_recipes
 from tests.release.stored import HERE

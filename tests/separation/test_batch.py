@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.planning.options import Options
+from jaxbss.options import Options
 from jaxbss.separation import batch
 from jaxbss.separation.screening import screen
 from tests.mixtures import assert_close, noise_bursts
@@ -62,7 +62,7 @@ import jax, jaxbss
 from tests.separation import test_batch as t
 assert jax.local_device_count() == 4
 t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))
-assert any(kind[0].__name__ == '_sharded' for kind in jaxbss.linalg.programs._recent.jitted)
+assert any(kind[0].__name__ == '_sharded' for kind in jaxbss.kernels.programs._recent.jitted)
 for size, kind in [(4, jax.sharding.AxisType.Explicit), (2, jax.sharding.AxisType.Auto)]:
     with jax.set_mesh(jax.make_mesh((size,), ("mine",), (kind,))):
         t.assert_each_as_alone(jaxbss.separate_batch(t.recordings(), 16_000, **t.OPTIONS))

@@ -11,13 +11,12 @@ import pytest
 from scipy.signal import fftconvolve, resample_poly
 
 import jaxbss
-from jaxbss.planning.frames import padded_length
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import METHODS, plan
-from jaxbss.planning.readers import InMemory
+from jaxbss.options import Options
 from jaxbss.separation.long.blocks import separate_blocks
-from jaxbss.separation.long.tiling import Tiling, block_length
 from jaxbss.separation.long.tracker import Setup, Tracker
+from jaxbss.separation.plan import METHODS, Tiling, block_length, plan
+from jaxbss.signal.frames import padded_length
+from jaxbss.signal.readers import InMemory
 
 RATE = 4000
 CHEAP = {
@@ -294,8 +293,8 @@ def test_a_block_holds_many_frames_of_the_length_chosen():
 
 def test_half_a_minute_is_one_block_and_finding_that_out_needs_no_jax():
     code = (
-        "import sys; from jaxbss.separation.long.tiling import block_length;"
-        "from jaxbss.planning.options import Options;"
+        "import sys; from jaxbss.separation.plan import block_length;"
+        "from jaxbss.options import Options;"
         "print(block_length(2, 30 * 48_000, 48_000, Options()), 'jax' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1440000 False\n"

@@ -9,8 +9,8 @@ from scipy.signal import resample_poly
 
 import jaxbss
 from jaxbss import SeparationWarning
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import METHODS
+from jaxbss.options import Options
+from jaxbss.separation.plan import METHODS
 from jaxbss.separation.whole import separate_whole
 from tests.mixtures import RATE, assert_close, gain, talkers
 

@@ -8,12 +8,12 @@ import pytest
 from scipy.signal import butter, sosfilt
 
 import jaxbss
-from jaxbss.dsp.faults.scan import scan_channels
-from jaxbss.planning.options import Options
-from jaxbss.planning.readers import InMemory
-from jaxbss.separation.long import tiling
+from jaxbss.options import Options
+from jaxbss.separation import plan as tiling
 from jaxbss.separation.reference import hiding_notes, lines_in
 from jaxbss.separation.screening import screen
+from jaxbss.signal.faults.scan import scan_channels
+from jaxbss.signal.readers import InMemory
 from tests.mixtures import RATE, assert_close, talkers
 
 OPTIONS = {"method": "auxiva", "n_fft": 1024, "n_iter": 60}

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbss
-from jaxbss.planning.frames import padded_length
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import METHODS, plan
+from jaxbss.options import Options
 from jaxbss.separation import whole as separation
+from jaxbss.separation.plan import METHODS, plan
+from jaxbss.signal.frames import padded_length
 from tests.mixtures import assert_close, noise_bursts
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -235,5 +235,5 @@ def test_a_rate_in_kilohertz_is_warned_of():
 
 
 def test_importing_and_planning_load_no_jax():
-    code = "import sys, jaxbss.planning.plan; sys.exit('jax' in sys.modules)"
+    code = "import sys, jaxbss.separation.plan; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

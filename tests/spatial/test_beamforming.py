@@ -9,9 +9,9 @@ import scipy.linalg
 import jaxbss
 from experiments import peers
 from experiments.rooms import SimulatedRoom, play
-from jaxbss.planning.streams import Timing
+from jaxbss.separation.plan import Timing
+from jaxbss.separation.streaming import causal
 from jaxbss.spatial import beamformers
-from jaxbss.streaming import causal
 from tests.mixtures import assert_close, spectrogram
 from tests.people import conversation, gain, heard
 

@@ -5,7 +5,7 @@ from scipy.special import logsumexp, softmax
 from ssspy.bss.cacgmm import CACGMM
 
 import jaxbss
-from jaxbss.linalg import hermitian
+from jaxbss.kernels import hermitian
 from jaxbss.spatial import cacgmm
 from tests.mixtures import assert_close
 from tests.release.stored import HERE

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxbss.linalg import hermitian
+from jaxbss.kernels import hermitian
 from jaxbss.spatial import wiener
 from jaxbss.spatial.whitening import fit_whitening, prepare
 from tests.mixtures import assert_close, spectrogram

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxbss.planning.talkers import TalkerOptions
-from jaxbss.source.network.weights import on_device
 from jaxbss.talkers import mixture, roster
 from jaxbss.talkers.diarization import cues, groups, people, pieces, record, signatures
 from jaxbss.talkers.diarization.groups import Groups
 from jaxbss.talkers.diarization.places import places_in
 from jaxbss.talkers.diarization.surveying import heard_windows
+from jaxbss.talkers.network.weights import on_device
+from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import VAD_SECONDS
 from jaxbss.talkers.recording import as_recording
 from jaxbss.talkers.roster import all_pieces, roster_from
@@ -92,7 +92,7 @@ def test_sums_that_were_joined_or_came_in_batches_equal_those_made_at_once(found
 
 
 def test_many_pairs_are_judged_in_little_memory_and_as_they_are_alone(found, monkeypatch):
-    monkeypatch.setattr("jaxbss.linalg.arrays.MOST_THREADS", 2)
+    monkeypatch.setattr("jaxbss.kernels.arrays.MOST_THREADS", 2)
     many = Groups.of(found.rows(np.arange(300) % len(found.spans)), np.arange(300))
     tracemalloc.start()
     odds = many.odds(RECORD.same_person)

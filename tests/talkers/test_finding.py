@@ -9,9 +9,9 @@ from experiments.rooms import SimulatedRoom, play
 from experiments.synthesis import noises
 from experiments.talkers import judges, scenes
 from jaxbss import SeparationWarning, find_talkers
-from jaxbss.planning.talkers import TalkerOptions
-from jaxbss.source.network.weights import load_weights, save_weights
 from jaxbss.talkers import blind, extraction, roster, rounds
+from jaxbss.talkers.network.weights import load_weights, save_weights
+from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import listen
 from jaxbss.talkers.recording import as_recording
 from jaxbss.talkers.turns import turns_of

@@ -9,11 +9,11 @@ import soxr
 
 import jaxbss
 from jaxbss import SeparationWarning, find_talkers
-from jaxbss.planning.readers import InMemory
-from jaxbss.planning.segments import Diarization
-from jaxbss.planning.voices import Sample, Voice, samples_of
+from jaxbss.io.segments import Diarization
+from jaxbss.signal.readers import InMemory
 from jaxbss.talkers import finding, naming
 from jaxbss.talkers.naming import DECISION, evidence, identified, matches, named, voice_of
+from jaxbss.talkers.options import Sample, Voice, samples_of
 from tests.people import RATE, at_once, conversation, gain, heard
 
 pytestmark = pytest.mark.xdist_group("talkers")

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxbss.dsp.transform import synthesise
+from jaxbss.signal.transform import synthesise
 from jaxbss.talkers.packing import Packing
 from jaxbss.talkers.turns import stretches
 

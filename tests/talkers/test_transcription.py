@@ -11,8 +11,8 @@ import soundfile
 
 import jaxbss
 from jaxbss import transcribe
-from jaxbss.dsp.resampling import at_rate
-from jaxbss.planning.readers import InMemory
+from jaxbss.signal.readers import InMemory
+from jaxbss.signal.resampling import at_rate
 from jaxbss.talkers import checkpoints
 from jaxbss.talkers.decoding import Network, Step
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.dsp.flags import runs
+from jaxbss.signal.windows import runs
 from jaxbss.talkers import utterances, whisper
 from jaxbss.talkers.decoding import FRAME, RATE, Guess, Step
 

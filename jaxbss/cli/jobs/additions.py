@@ -6,24 +6,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from jaxbss.cli.failures import worded
 from jaxbss.cli.jobs.cast import segments_in, tracks_of
 from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest, sha256
 from jaxbss.cli.jobs.results import REPORT, RTTM, changed_file, draft_of, refusal, results_in
 from jaxbss.cli.jobs.task import Summary
-from jaxbss.dsp.resampling import Resampled
-from jaxbss.files.audio import open_recording
-from jaxbss.files.errors import FileError
-from jaxbss.files.formats import FORMATS
-from jaxbss.files.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
-from jaxbss.planning.notes import message_of
-from jaxbss.planning.readers import Selected
-from jaxbss.planning.segments import Diarization
-from jaxbss.planning.talkers import DEFAULT_MODEL
+from jaxbss.cli.terminal import worded
+from jaxbss.io.audio import open_recording
+from jaxbss.io.formats import FORMATS, FileError
+from jaxbss.io.segments import Diarization
+from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
+from jaxbss.notes import message_of
+from jaxbss.signal.readers import Selected
+from jaxbss.signal.resampling import Resampled
+from jaxbss.talkers.options import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from jaxbss.cli.jobs.job import Job
-    from jaxbss.linalg.arrays import Progress
+    from jaxbss.kernels.arrays import Progress
 
 EDITABLE = (RTTM, *TRANSCRIPTS)
 MISFIT = "it does not fit the files beside it. Make the result anew with --overwrite."

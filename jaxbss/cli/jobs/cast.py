@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxbss.files.audio import open_recording
-from jaxbss.files.turns import read_turns
-from jaxbss.planning.names import rttm_labels
-from jaxbss.planning.segments import Line, Segment
+from jaxbss.io.audio import open_recording
+from jaxbss.io.names import rttm_labels
+from jaxbss.io.segments import Line, Segment
+from jaxbss.io.turns import read_turns
 
 EXCERPT = 8.0  # seconds of each turn
 RENAMED = 10.0  # the odds that a new name stands for one that is gone, and not for a new person

@@ -3,22 +3,103 @@
 import ctypes
 import hashlib
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from os.path import expanduser
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple, Self
 
-from jaxbss.cli.jobs.hints import VoiceFile, digest_of
 from jaxbss.cli.jobs.results import MIXTURE, RTTM
 from jaxbss.cli.jobs.task import Shape, Summary, Work
-from jaxbss.files.audio import open_recording
-from jaxbss.files.rttm import write_rttm
-from jaxbss.planning.limits import MAX_VOICES
-from jaxbss.planning.names import file_stems
-from jaxbss.planning.notes import Channels, Message, Note
-from jaxbss.planning.segments import Diarization, Turn, diarization_of
-from jaxbss.planning.talkers import TalkerOptions
-from jaxbss.planning.voices import Voice
+from jaxbss.io.audio import open_recording
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import file_stems, folded
+from jaxbss.io.segments import Diarization, Turn, diarization_of
+from jaxbss.io.turns import UNNAMED, recording_label, write_rttm
+from jaxbss.limits import MAX_VOICES
+from jaxbss.notes import Channels, Message, Note, errors_about
+from jaxbss.talkers.options import Sample, TalkerOptions, Voice, checked_names, checked_sample
+
+# What `--voice` and `--rttm` tell of a recording's people.
+
+MOST_LISTED = 5
+
+
+def voice_files(arguments: Sequence[str]) -> dict[str, Path]:
+    pairs = [argument.partition("=")[::2] for argument in arguments]
+    for argument, (_, file) in zip(arguments, pairs, strict=True):
+        if not file:
+            raise ValueError(f"--voice takes NAME=FILE, as in anna=anna.wav, not {argument!r}.")
+    with errors_about("--voice"):
+        names = checked_names([name for name, _ in pairs])
+    # A shell leaves a ~ alone after the equals sign.
+    return {name: Path(expanduser(file)) for name, (_, file) in zip(names, pairs, strict=True)}
+
+
+@dataclass(frozen=True)
+class VoiceFile:
+    """A sample that passed its checks, and is read again when it is needed."""
+
+    name: str
+    path: Path
+    digest: bytes
+    held: Sample | None = field(compare=False)
+
+    @classmethod
+    def checked(cls, name: str, path: Path, hold: bool) -> Self:
+        sample = _sample_in(path, name)
+        return cls(name, path.absolute(), _digest(name, sample), sample if hold else None)
+
+    def read(self) -> Sample:
+        sample = self.held or _sample_in(self.path, self.name)
+        if _digest(self.name, sample) != self.digest:
+            raise FileError(self.path, "it changed while the command ran. Run the command again.")
+        return sample
+
+
+def _sample_in(path: Path, name: str) -> Sample:
+    with open_recording(path) as recording, errors_about(f"--voice {name}"):
+        return checked_sample(recording)
+
+
+def _digest(name: str, sample: Sample) -> bytes:
+    return digest_of((name, sample.clip.tobytes(), sample.sample_rate))
+
+
+def digest_of(entry: tuple) -> bytes:
+    """Finished results are known by this, so it must never change."""
+    return hashlib.sha256(repr(entry).encode()).digest()
+
+
+def turns_for(
+    recording: str, listed: Mapping[str, list[Turn]], path: Path, is_only: bool
+) -> list[Turn]:
+    """Those that are listed under its name, which a tool may have written as a file's or a path.
+
+    The turns of one recording are those of the only input, whatever either is called.
+    """
+    if is_only and len(listed) == 1:
+        return next(iter(listed.values()))
+    spellings = (
+        lambda label: label,
+        folded,
+        lambda label: folded(PureWindowsPath(label).name),
+        lambda label: folded(PureWindowsPath(label).stem),
+    )
+    for spelled in spellings:
+        wanted = recording_label(recording if spelled is spellings[0] else folded(recording))
+        if len(found := [one for one in listed if recording_label(spelled(one)) == wanted]) == 1:
+            return listed[found[0]]
+    if UNNAMED in listed:
+        raise FileError(path, "Audacity's labels are of one recording: give that one alone.")
+    others = ", ".join([*list(listed)[:MOST_LISTED], *["..."] * (len(listed) > MOST_LISTED)])
+    raise FileError(
+        path,
+        f"it has no turns of {recording_label(recording)}, only of {others}. The second field of "
+        "a line must be the recording's name.",
+    )
+
 
 BACKGROUND = "background"
 COUNTING = 0.35  # its share of the time
@@ -66,10 +147,10 @@ class FindTalkers(NamedTuple):
 
     def run(self, work: Work) -> Summary:
         _share_one_heap()
-        from jaxbss.source.network.weights import on_device
         from jaxbss.talkers.extraction import extract_blocks
         from jaxbss.talkers.given import roster_for
         from jaxbss.talkers.naming import named
+        from jaxbss.talkers.network.weights import on_device
         from jaxbss.talkers.recording import screened
         from jaxbss.talkers.timing import who_speaks_when
 

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
 from jaxbss.cli.jobs.results import REPORT, results_in
-from jaxbss.files.errors import FileError
-from jaxbss.files.formats import READABLE_SUFFIXES
-from jaxbss.planning.names import folded
+from jaxbss.io.formats import READABLE_SUFFIXES, FileError
+from jaxbss.io.names import folded
 
 # Each recording's result folder, and the files that hold its channels.
 Recordings = dict[Path, tuple[Path, ...]]

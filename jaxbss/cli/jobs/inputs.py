@@ -4,12 +4,12 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxbss.files.audio import Recording, open_recording
-from jaxbss.files.combining import Placed
-from jaxbss.planning.notes import Note
+from jaxbss.io.audio import Recording, open_recording
+from jaxbss.io.combining import Placed
+from jaxbss.notes import Note
 
 if TYPE_CHECKING:
-    from jaxbss.dsp.clocks.joining import Joined
+    from jaxbss.signal.clocks.joining import Joined
 
 DAY = 86_400  # seconds: a time reference counts from midnight
 
@@ -34,8 +34,8 @@ class Input(NamedTuple):
         """What `open` gave, on one clock."""
         if not self.sync:
             return opened
-        from jaxbss.dsp.clocks.estimation import NoMatch, PartialMatch
-        from jaxbss.dsp.clocks.joining import Joined
+        from jaxbss.signal.clocks.estimation import NoMatch, PartialMatch
+        from jaxbss.signal.clocks.joining import Joined
 
         names = [str(path) for path in opened.paths]
         try:

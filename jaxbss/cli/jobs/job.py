@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxbss import __version__
-from jaxbss.cli.failures import FLAGS, worded
 from jaxbss.cli.jobs.additions import (
     EDITABLE,
     Transcription,
@@ -32,16 +31,17 @@ from jaxbss.cli.jobs.results import (
 )
 from jaxbss.cli.jobs.scan import require_separable
 from jaxbss.cli.jobs.task import Shape, Task, Work
-from jaxbss.dsp.clocks.spectra import duration
-from jaxbss.dsp.faults.scan import Scan, scan_channels
-from jaxbss.files.audio import Recording
-from jaxbss.files.formats import FORMATS, require_writable
-from jaxbss.files.transcripts import TRANSCRIPTS
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning.notes import Note
+from jaxbss.cli.terminal import FLAGS, worded
+from jaxbss.io.audio import Recording
+from jaxbss.io.formats import FORMATS, require_writable
+from jaxbss.io.transcripts import TRANSCRIPTS
+from jaxbss.notes import Note
+from jaxbss.signal.clocks.spectra import duration
+from jaxbss.signal.faults.scan import Scan, scan_channels
+from jaxbss.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from jaxbss.linalg.arrays import Progress
+    from jaxbss.kernels.arrays import Progress
 
 # Notes of these kinds say what was done. All others are warnings.
 FINDINGS = {"synchronized", "started-together", "heard-at", "picture", "one-signal"}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 MANIFEST = "jaxbss.json"
 MAX_BYTES = 2**20

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.files.audio import Recording
-from jaxbss.files.formats import FORMATS
-from jaxbss.files.writer import source_writer
-from jaxbss.planning.notes import Note
+from jaxbss.io.audio import Recording
+from jaxbss.io.formats import FORMATS
+from jaxbss.io.writer import source_writer
+from jaxbss.notes import Note
 
 
 class Outputs:

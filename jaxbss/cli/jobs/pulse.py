@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Client, Future
 
-from jaxbss.cli.failures import ClusterError
+from jaxbss.cli.terminal import ClusterError
 
 PATIENCE_SECONDS = 40  # enough for a nanny to restart its worker
 POLL_SECONDS = 1

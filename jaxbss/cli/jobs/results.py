@@ -13,8 +13,8 @@ from pathlib import Path
 
 from jaxbss.cli.interrupts import let_go_of
 from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
-from jaxbss.files.errors import FileError
-from jaxbss.planning.names import folded
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import folded
 
 REPORT = "report.html"
 MIXTURE = "mixture.wav"

@@ -1,7 +1,7 @@
 """What `separate` refuses after the scan, where the library would only warn."""
 
-from jaxbss.dsp.faults.scan import Scan
-from jaxbss.planning.notes import Channels, Message
+from jaxbss.notes import Channels, Message
+from jaxbss.signal.faults.scan import Scan
 
 
 def require_separable(scan: Scan) -> None:

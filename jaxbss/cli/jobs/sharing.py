@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from jaxbss.cli.failures import ClusterError
 from jaxbss.cli.jobs.manifest import Manifest, read_manifest
+from jaxbss.cli.terminal import ClusterError
 
 SAMPLE_BYTES = 2**16
 # A network file system may show a new file a little late.

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from jaxbss.planning.notes import Note
-from jaxbss.planning.segments import Diarization
+from jaxbss.io.segments import Diarization
+from jaxbss.notes import Note
 
 if TYPE_CHECKING:
     from jaxbss.cli.jobs.outputs import Outputs
-    from jaxbss.dsp.faults.scan import Scan
-    from jaxbss.files.audio import Recording
-    from jaxbss.linalg.arrays import Progress
+    from jaxbss.io.audio import Recording
+    from jaxbss.kernels.arrays import Progress
+    from jaxbss.signal.faults.scan import Scan
 
 
 class Shape(NamedTuple):

@@ -5,7 +5,7 @@ import html
 from pathlib import Path
 from urllib.parse import quote
 
-from jaxbss.files.text import printable
+from jaxbss.io.names import printable
 
 
 def escaped(text: str) -> str:

@@ -13,10 +13,10 @@ from jaxbss.cli.report import timeline
 from jaxbss.cli.report.markup import data_url, escaped, link_to
 from jaxbss.cli.report.plots import colour_scale, plot_convergence, plot_spectrogram
 from jaxbss.cli.report.tracks import as_mp3, busiest_stretch, spectrograms
-from jaxbss.files.audio import open_recording
-from jaxbss.linalg.arrays import in_threads
-from jaxbss.planning.readers import AudioReader, Selected
-from jaxbss.planning.segments import Line
+from jaxbss.io.audio import open_recording
+from jaxbss.io.segments import Line
+from jaxbss.kernels.arrays import in_threads
+from jaxbss.signal.readers import AudioReader, Selected
 
 PLAYER_PEAK = 0.9
 

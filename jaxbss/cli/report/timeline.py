@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxbss.cli.report.markup import clock_time, escaped, link_to
 from jaxbss.cli.report.plots import time_axis
-from jaxbss.planning.segments import Line, Segment
+from jaxbss.io.segments import Line, Segment
 
 SCRIPT = Path(__file__).with_name("timeline.js").read_text(encoding="utf-8")
 _DIGEST = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()

@@ -8,10 +8,10 @@ import soundfile
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxbss.dsp.resampling import at_rate
-from jaxbss.dsp.transform import spectra_at
-from jaxbss.linalg.numerics import abs2
-from jaxbss.planning.readers import VALUES_PER_READ, AudioReader, InMemory
+from jaxbss.kernels.numerics import abs2
+from jaxbss.signal.readers import VALUES_PER_READ, AudioReader, InMemory
+from jaxbss.signal.resampling import at_rate
+from jaxbss.signal.transform import spectra_at
 
 MAX_COLUMNS = 900
 MAX_FRAMES_PER_COLUMN = 32

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.separation.long.excerpts import QUIET, TINY, cut, is_intact, power, taper
-from jaxbss.separation.long.tiling import EXCERPTS_PER_SOURCE
+from jaxbss.separation.plan import EXCERPTS_PER_SOURCE
 
 RECENCY = 0.2  # the share of its score that an excerpt loses over the length of a block
 DROPOUT = 0.1  # the share of its score that an excerpt keeps if a channel drops out

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.faults.scan import Scan, scan_channels
-from jaxbss.files.samples import spooled
-from jaxbss.linalg.threads import one_blas_thread
-from jaxbss.planning.checks import require_waveform
-from jaxbss.planning.notes import warn_of
-from jaxbss.planning.options import Options
-from jaxbss.planning.plan import require_rate
-from jaxbss.planning.readers import AudioReader, InMemory
-from jaxbss.separation.long.tiling import tiling_of
+from jaxbss.io.samples import spooled
+from jaxbss.notes import warn_of
+from jaxbss.options import Options, require_rate
+from jaxbss.separation.plan import tiling_of
+from jaxbss.signal.checks import require_waveform
+from jaxbss.signal.faults.scan import Scan, scan_channels
+from jaxbss.signal.readers import AudioReader, InMemory
+from jaxbss.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from jaxbss.linalg.arrays import Progress
+    from jaxbss.kernels.arrays import Progress
     from jaxbss.separation.whole import Separation
 
 Samples = Float[np.ndarray, "channels samples"]

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxbss.dsp.transform import spectra_at
-from jaxbss.dsp.windows import rise
-from jaxbss.linalg.numerics import tiny
-from jaxbss.planning.channels import DEAD_CHANNEL
+from jaxbss.kernels.numerics import tiny
+from jaxbss.signal.faults.channels import DEAD_CHANNEL
+from jaxbss.signal.transform import spectra_at
+from jaxbss.signal.windows import rise
 
 Spectra = Complex[np.ndarray, "frames rows bins"]
 

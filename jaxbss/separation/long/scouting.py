@@ -5,9 +5,6 @@ from itertools import islice
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.dsp.faults.scan import Scan
-from jaxbss.dsp.windows import blocks_of
-from jaxbss.planning.readers import AudioReader
 from jaxbss.separation.long.excerpts import (
     LOADING,
     TINY,
@@ -17,7 +14,10 @@ from jaxbss.separation.long.excerpts import (
     spectra,
     taper,
 )
-from jaxbss.separation.long.tiling import EXCERPTS_PER_SOURCE, Tiling
+from jaxbss.separation.plan import EXCERPTS_PER_SOURCE, Tiling
+from jaxbss.signal.faults.scan import Scan
+from jaxbss.signal.readers import AudioReader
+from jaxbss.signal.windows import blocks_of
 
 LOUD = 0.1  # of the typical power: the least for an excerpt to count as someone speaking
 NOVEL = 0.8  # the least `_novelty` of a new talker

@@ -6,22 +6,22 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.faults.scan import Scan
-from jaxbss.dsp.microphones import STICKY, best_microphones
-from jaxbss.dsp.windows import CrossFade, fade_from
-from jaxbss.linalg.arrays import Progress
-from jaxbss.planning.channels import RunningCovariance, inspect_covariance
-from jaxbss.planning.options import Options
-from jaxbss.planning.readers import AudioReader, Muted
+from jaxbss.kernels.arrays import Progress
+from jaxbss.options import Options
 from jaxbss.separation import whole
 from jaxbss.separation.dropouts import Dropouts
 from jaxbss.separation.long.excerpts import power
 from jaxbss.separation.long.pauses import without_pauses
 from jaxbss.separation.long.scouting import first_appearances, typical_power
-from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.tracker import Setup, Tracker
+from jaxbss.separation.plan import Tiling
 from jaxbss.separation.reference import first_of_each, lines_in, reference_of, seated
 from jaxbss.separation.screening import rate_notes
+from jaxbss.signal.faults.channels import RunningCovariance, inspect_covariance
+from jaxbss.signal.faults.scan import Scan
+from jaxbss.signal.microphones import STICKY, best_microphones
+from jaxbss.signal.readers import AudioReader, Muted
+from jaxbss.signal.windows import CrossFade, fade_from
 
 Sources = Float[np.ndarray, "sources *microphones samples"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.linalg.assignment import best_order
+from jaxbss.kernels.assignment import best_order
 from jaxbss.separation.long.anchor import Anchor
 from jaxbss.separation.long.excerpts import (
     QUIET,
@@ -17,8 +17,8 @@ from jaxbss.separation.long.excerpts import (
     intact_frames,
     spectra,
 )
-from jaxbss.separation.long.tiling import Tiling
 from jaxbss.separation.long.traits import CONVINCING_FRAMES, Traits
+from jaxbss.separation.plan import Tiling
 
 # The weights of the evidence for an order. The anchor's is 1.
 OVERLAP_WEIGHT = 0.3

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.linalg import hermitian
+from jaxbss.kernels import hermitian
 from jaxbss.separation.long.excerpts import (
     LOADING,
     QUIET,

@@ -7,7 +7,7 @@ sums are added, and nothing is computed from the sound again.
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.linalg.numerics import unit
+from jaxbss.kernels.numerics import unit
 from jaxbss.talkers.diarization import signatures
 from jaxbss.talkers.diarization.pieces import LONGEST, Pieces
 from jaxbss.talkers.diarization.signatures import N_PRODUCTS, cosines

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.linalg.blocks import in_blocks
+from jaxbss.kernels.blocks import in_blocks
 from jaxbss.talkers.diarization import cues
 from jaxbss.talkers.diarization.pieces import Pieces
 from jaxbss.talkers.diarization.record import Judge

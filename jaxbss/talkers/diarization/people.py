@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.linalg.blocks import in_blocks
+from jaxbss.kernels.blocks import in_blocks
 from jaxbss.talkers.diarization import cues
 from jaxbss.talkers.diarization.groups import PAIRS, Groups, Join, batches, joins, with_groups
 from jaxbss.talkers.diarization.pieces import Pieces

@@ -7,20 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbss.dsp.flags import runs
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.dsp.windows import Window
-from jaxbss.linalg import covariance
-from jaxbss.linalg.covariance import Vectors
-from jaxbss.linalg.numerics import abs2, share, tiny
-from jaxbss.linalg.programs import program
-from jaxbss.source.network.layers import Weights
-from jaxbss.source.voice.layers import frame_vectors, to_mels
+from jaxbss.kernels import covariance
+from jaxbss.kernels.covariance import Vectors
+from jaxbss.kernels.numerics import abs2, averaged, share, tiny
+from jaxbss.kernels.programs import program
+from jaxbss.signal.windows import Window, runs
 from jaxbss.spatial import beamformers
 from jaxbss.talkers.diarization.places import Places
 from jaxbss.talkers.diarization.signatures import Signatures, signatures_of
 from jaxbss.talkers.mixture import Points, padded
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.presence import VAD_SECONDS, Sound, some_channels, vad_frames
+from jaxbss.talkers.voice.layers import frame_vectors, to_mels
 
 LONGEST = vad_frames(1.5)  # longer pieces would hide a change of talker in one place
 SHORTEST, GAP = 3, 4  # frames: the least that a vowel lasts, and the most that a stop does

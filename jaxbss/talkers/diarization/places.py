@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbss.dsp.smoothing import averaged
-from jaxbss.linalg.numerics import share, tiny, unit
+from jaxbss.kernels.numerics import averaged, share, tiny, unit
 from jaxbss.talkers.diarization import signatures
 from jaxbss.talkers.diarization.record import Record
 from jaxbss.talkers.mixture import CLASSES, FRAMES, Mixture, PerFrame, Points, improved, started

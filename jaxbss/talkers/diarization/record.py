@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.linalg.arrays import namespace
+from jaxbss.kernels.arrays import namespace
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("record.json")

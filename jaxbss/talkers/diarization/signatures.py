@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.dsp.smoothing import averaged
+from jaxbss.kernels.numerics import averaged
 from jaxbss.talkers.mixture import nearby
 
 # The first bin of each band. Bands widen where fine patterns no longer last.

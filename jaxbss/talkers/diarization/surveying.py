@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbss.dsp.transform import analyse
-from jaxbss.dsp.windows import Window
-from jaxbss.linalg.numerics import total
-from jaxbss.source.network.bands import N_FFT
-from jaxbss.source.network.layers import Weights
+from jaxbss.kernels.numerics import total
+from jaxbss.signal.transform import analyse
+from jaxbss.signal.windows import Window
 from jaxbss.talkers import mixture
 from jaxbss.talkers.mixture import Points
+from jaxbss.talkers.network.bands import N_FFT
+from jaxbss.talkers.network.layers import Weights
 from jaxbss.talkers.presence import (
     VAD_HOP,
     Sound,

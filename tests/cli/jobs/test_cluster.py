@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from jaxbss.cli.failures import ClusterError
 from jaxbss.cli.jobs.cluster import run_tasks
 from jaxbss.cli.jobs.pulse import while_workers_live
+from jaxbss.cli.terminal import ClusterError
 
 
 def test_one_job_or_one_item_runs_here_and_needs_no_dask(monkeypatch):

@@ -4,7 +4,7 @@ import pytest
 
 from jaxbss.cli.jobs.folders import find_recordings, find_stack
 from jaxbss.cli.jobs.manifest import Manifest, full_names
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 OUT = Path("out")
 COMING = ["source_1.wav"]

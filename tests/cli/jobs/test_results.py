@@ -6,7 +6,7 @@ import pytest
 
 from jaxbss.cli.jobs.manifest import MANIFEST
 from jaxbss.cli.jobs.results import draft_of, restore
-from jaxbss.files.errors import FileError
+from jaxbss.io.formats import FileError
 
 OLD = {"source_1.wav": "old", "source_3.wav": "old", MANIFEST: "old", "notes.txt": "mine"}
 NEW = {"source_1.wav": "new", "source_2.wav": "new", MANIFEST: "new"}

@@ -7,14 +7,14 @@ import pytest
 import jaxbss
 from experiments.quality.scenes import scenes
 from jaxbss.cli.jobs.scan import require_separable
-from jaxbss.dsp.faults.scan import scan_channels
-from jaxbss.dsp.faults.screening import screen_channels
-from jaxbss.files.audio import open_recording, read_audio
+from jaxbss.io.audio import open_recording, read_audio
+from jaxbss.signal.faults.scan import scan_channels
+from jaxbss.signal.faults.screening import screen_channels
 
 
 @pytest.fixture
 def scan(save, monkeypatch):
-    monkeypatch.setattr("jaxbss.dsp.faults.scan.READ", 6000)
+    monkeypatch.setattr("jaxbss.signal.faults.scan.READ", 6000)
 
     def scan(channels):
         with open_recording(save("take.wav", np.stack(channels), subtype="FLOAT")) as recording:
@@ -125,7 +125,7 @@ def test_a_command_screens_its_recording_once(command, record, talk, monkeypatch
         screened.append(reader.n_samples)
         return screen_channels(reader, *arguments)
 
-    monkeypatch.setattr("jaxbss.dsp.faults.scan.screen_channels", counted)
+    monkeypatch.setattr("jaxbss.signal.faults.scan.screen_channels", counted)
     x = np.tile(talk[:, ::4], seconds // 2)
     hiss = np.random.default_rng(0).normal(0, 0.01, x.shape[1])
     cheap = "--method auxiva --iterations 1 --n-fft 256 --sources 2" * line.startswith("separate")

@@ -1,0 +1,94 @@
+"""Delayed frames: their covariances, and filters over them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.covariance import Parts, Vectors, filtered, packed_sums, turned
+from jaxbss.kernels.numerics import once, pad_last, total
+from jaxbss.options import require_taps
+
+WRITTEN_OUT = 64  # entries of z: a longer sum would take long to compile
+
+# Real and imaginary parts.
+Outputs = tuple[Float[Array, "outputs bins frames"], Float[Array, "outputs bins frames"]]
+
+
+def at_lags(X: Complex[Any, "*shape frames"], lags: range) -> Complex[Any, "*shape lags frames"]:
+    """`lagged` for a run of lags, on an axis of their own. NumPy's is a view, and costs no copy."""
+    if namespace(X) is not np:
+        return lagged(X[..., None, :], lags, -2)
+    padded = pad_last(X, lags[-1], -lags[0])
+    return np.lib.stride_tricks.sliding_window_view(padded, X.shape[-1], -1)[..., ::-1, :]
+
+
+def lagged(X: Complex[Any, "*shape frames"], lags: Sequence[int], axis: int) -> Any:
+    """X so many frames ago, for each lag in turn along `axis`. A negative lag looks ahead."""
+    return namespace(X).concatenate([pad_last(X, lag, -lag) for lag in lags], axis)
+
+
+class Delayed(NamedTuple):
+    """z: each channel from its oldest tap to its latest, and then all channels at present.
+
+    The taps are overlapping views of one array, which stays in the cache where copies would not.
+    """
+
+    earlier: Float[Array, "bins channels 2 frames+taps-1"]  # real and imaginary parts
+    present: Float[Array, "bins channels 2 frames"]
+
+    @classmethod
+    def of(cls, earlier: Vectors, present: Vectors, n_taps: int, delay: int) -> "Delayed":
+        """The latest tap is `delay` frames ago. `earlier` may be in another basis."""
+        require_taps(n_taps, delay, present.shape[1])
+        earlier = pad_last(earlier, delay + n_taps - 1, -delay)
+        return once(cls(*(jnp.stack([z.real, z.imag], 2) for z in (earlier, present))))
+
+    def taps(self, values: Float[Array, "*shape frames+taps-1"]) -> list[Array]:
+        """The views of an array that is laid out like `earlier`."""
+        n_frames = self.present.shape[-1]
+        return [values[..., k : k + n_frames] for k in range(values.shape[-1] - n_frames + 1)]
+
+    def written_out(self) -> Parts:
+        earlier = jax.lax.collapse(jnp.stack(self.taps(self.earlier), 2), 1, 3)
+        return jnp.concatenate([earlier, self.present], 1)
+
+    def earlier_power(self) -> Float[Array, "bins frames"]:
+        return total(self.taps(once(power_of(self.earlier))))
+
+    def sums_by_tap(self, weights: Float[Array, "bins frames"]) -> Float[Array, "bins k k"]:
+        """Σ_t weights zzᴴ, packed. Its rows go tap by tap, which spares a copy of z."""
+
+        def block(z: Delayed, turn: Delayed, weights: Array) -> Array:
+            pieces, turns = ([*one.taps(one.earlier), one.present] for one in (z, turn))
+            return packed_sums(pieces, turns, weights[:, None])[:, 0]
+
+        size = (len(self.taps(self.earlier)) + 1) * self.present[0].size
+        return in_blocks(block, size, self, once(Delayed(*map(turned, self))), weights)
+
+    def filtered(self, w: Complex[Array, "outputs entries bins"]) -> Outputs:
+        """wz."""
+        if w.shape[1] > WRITTEN_OUT:
+            z = jax.lax.complex(*jnp.moveaxis(self.written_out(), 2, 0))
+            y = filtered(jnp.moveaxis(w, -1, 0), z).swapaxes(0, 1)
+            return y.real, y.imag
+        earlier, present = (jnp.moveaxis(parts, 0, 2) for parts in self)
+        return once(combined(w, [*(tap for one in earlier for tap in self.taps(one)), *present]))
+
+
+def combined(w: Complex[Array, "outputs entries bins"], entries: Sequence[Any]) -> Outputs:
+    """Σₖ wₖzₖ, for each zₖ as its two real planes. XLA does not vectorise complex ones."""
+    real, imag = w.real[..., None], w.imag[..., None]
+    terms = [(real[:, k], imag[:, k], z[0][None], z[1][None]) for k, z in enumerate(entries)]
+    return total(a * c - b * d for a, b, c, d in terms), total(
+        a * d + b * c for a, b, c, d in terms
+    )
+
+
+def power_of(parts: Parts) -> Float[Array, "bins frames"]:
+    return total(jax.lax.collapse(parts, 1, 3).swapaxes(0, 1) ** 2)

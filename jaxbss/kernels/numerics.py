@@ -1,0 +1,158 @@
+"""Every floor of the library, scaled to the floating-point type, and exact products."""
+
+import operator
+from collections.abc import Iterable
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jaxbss.kernels.arrays import namespace, stop_gradient
+
+T = TypeVar("T")
+Array = Any  # JAX's or NumPy's: a result is of the same kind
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def power_floor(like: Array) -> float:
+    """The least variance of a model whose data has unit power: 1e-8 in float32."""
+    return epsilon(like) / 12
+
+
+def loading(like: Array) -> float:
+    """The share of a matrix's trace that, added to its diagonal, outweighs its rounding."""
+    return 16 * epsilon(like)
+
+
+def tiny(like: Array) -> float:
+    """A guard for divisions. Its cube is in range, so their derivatives stay finite."""
+    return float(jnp.finfo(like.dtype).tiny) ** (1 / 3)
+
+
+def ratio(numerator: Float[Array, "*a"], denominator: Float[Array, "*a"]) -> Float[Array, "*a"]:
+    """A multiplicative step's ratio. The guard only moves it towards 1, so it still descends."""
+    guard = tiny(numerator)
+    return (numerator + guard) / (denominator + guard)
+
+
+def share(parts: Float[Array, "parts *a"]) -> Float[Array, "parts *a"]:
+    """Nonnegative parts scaled to add up to 1; equal shares where all are zero."""
+    parts = parts + tiny(parts)
+    return parts / total(parts)[None]
+
+
+def with_sum(parts: Inexact[Array, "parts *a"], whole: Inexact[Array, "*a"]) -> Array:
+    """The parts, each with an equal share of what they leave of the whole."""
+    return parts + (whole - total(parts))[None] * (1 / len(parts))
+
+
+def unit(vectors: Float[Array, "*a n"]) -> Float[Array, "*a n"]:
+    """Vectors scaled to length 1; zero stays zero."""
+    return vectors * (
+        1 / namespace(vectors).sqrt((vectors**2).sum(-1, keepdims=True) + tiny(vectors))
+    )
+
+
+def abs2(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
+    """|z|². JAX's takes no square root, which would spoil its derivative at zero."""
+    if isinstance(z, np.ndarray):  # its `abs` is vectorised, and so beats two strided passes
+        size = abs(z)
+        size *= size
+        return size
+    return z.real**2 + z.imag**2
+
+
+def magnitude(z: Inexact[Array, "*a"]) -> Float[Array, "*a"]:
+    """|z|, with a finite derivative at zero."""
+    return namespace(z).sqrt(abs2(z) + tiny(z))
+
+
+def peak(z: Inexact[Array, "*a"]) -> Float[Array, ""]:
+    """A scale to divide by before squaring; 1 for silence. Callers' results do not depend on it."""
+    xp = namespace(z)
+    largest = (xp.maximum(abs(z.real), abs(z.imag)) if xp.iscomplexobj(z) else abs(z)).max()
+    return stop_gradient(xp.where(largest > jnp.finfo(z.dtype).tiny, largest, 1))
+
+
+def sounding(X: Inexact[Array, "channels bins frames"]) -> Float[Array, " frames"]:
+    """1 for each frame that is not digital silence, at about unit scale; for all, if all are."""
+    heard = total(abs2(X)).max(0) > tiny(X) ** 2
+    return (heard | ~heard.any()).astype(X.real.dtype)
+
+
+def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
+    """One bad value silences its whole mixture: traced code has no way to refuse it."""
+    if namespace(z) is np:
+        return z if np.isfinite(z).all() else np.zeros_like(z)
+    return jnp.where(jnp.isfinite((z.real * 0 + z.imag * 0).sum()), z, 0)
+
+
+@jax.custom_jvp
+def once(values: T) -> T:
+    """Compute values once and store them.
+
+    The compiler would rather recompute them inside each use. That is slow where they are used many
+    times, and wrong where all uses must see the same rounding. On a CPU it does so even across a
+    barrier, but not into a branch whose outcome it cannot see.
+    """
+
+    def through_branch(values: T) -> T:
+        always = jax.lax.optimization_barrier(True)
+        return jax.lax.cond(always, lambda v: v, partial(jax.tree.map, jnp.zeros_like), values)
+
+    return jax.lax.platform_dependent(
+        values, cpu=through_branch, default=jax.lax.optimization_barrier
+    )
+
+
+once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
+
+
+def pad_last(x: Array, before: int, after: int) -> Array:
+    """Pad the last axis; a negative amount crops."""
+    if namespace(x) is np:
+        padded = np.zeros((*x.shape[:-1], max(before + x.shape[-1] + after, 0)), x.dtype)
+        kept = x[..., max(-before, 0) : max(x.shape[-1] + after, 0)]
+        padded[..., max(before, 0) :][..., : kept.shape[-1]] = kept
+        return padded
+    widths = [(0, 0, 0)] * (x.ndim - 1) + [(before, after, 0)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum over a short axis, written out so that it fuses with what makes the terms."""
+    return reduce(operator.add, terms)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at full precision, which accelerators do not give by default."""
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> Array:
+    """A stack of large products. XLA's complex ones are slow on a CPU, so real ones make them."""
+    if namespace(a, b) is np:
+        return a @ b
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    parts = einsum("a...ik,b...kj->ab...ij", *(jnp.stack([z.real, z.imag]) for z in (a, b)))
+    return jax.lax.complex(parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0])
+
+
+# Moving averages.
+
+
+def averaged(x: Float[Any, "*shape"], width: int, axis: int = -1) -> Float[Any, "*shape"]:
+    """The mean over an odd number of neighbours, mirrored at the ends."""
+    xp, length, axis = namespace(x), x.shape[axis], axis % x.ndim
+    margins = [(width // 2,) * 2 if one == axis else (0, 0) for one in range(x.ndim)]
+    padded, before = xp.pad(x, margins, "symmetric"), (slice(None),) * axis
+    return total(padded[*before, k : k + length] for k in range(width)) * (1 / width)

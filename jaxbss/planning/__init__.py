@@ -1,1 +1,0 @@
-"""Defaults, limits, refusals and small helpers. Nothing here imports JAX."""

@@ -1,0 +1,69 @@
+"""Online AuxIVA, the baseline: one step for each frame, on covariances that forget.
+
+Taniguchi, Ono, Kawamura and Sagayama, "An auxiliary-function approach to online independent vector
+analysis for real-time blind source separation", HSCMA 2014.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.numerics import abs2, loading, tiny
+from jaxbss.kernels.planes import PerSource
+from jaxbss.kernels.pytree import pytree, static
+from jaxbss.separation.plan import Timing
+from jaxbss.separation.streaming.causal import Filters, cut_short
+from jaxbss.signal.microphones import HIDDEN, best_microphones
+from jaxbss.spatial.updates import ip
+
+FORGETTING = 0.99
+FIRST_COVARIANCE = 1e-3
+
+
+class Memory(NamedTuple):
+    demixing: Complex[Array, "sources channels bins"]
+    covariances: PerSource
+
+
+class Listening(NamedTuple):
+    memory: Memory
+    heard: Float[Array, "sources channels"]  # each one's recent power at each microphone
+    microphones: Int[Array, " sources"]
+
+
+@pytree
+class Textbook:
+    ref_mic: int | None = static()  # None for each source's best
+    timing: Timing = static()
+
+    def init(self, first: Filters) -> Listening:
+        identity = small.identity(jnp.zeros((len(first), *first.shape), jnp.float32))
+        memory = Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
+        microphones = jnp.full(len(first), self.ref_mic or 0, jnp.int32)
+        return Listening(memory, jnp.zeros(first.shape[:2], jnp.float32), microphones)
+
+    def learn(
+        self, state: Listening, frame: Complex[Array, "channels bins"], is_new: Array
+    ) -> tuple[Listening, Filters]:
+        memory, heard, microphones = state
+        memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
+        steering = small.inverse(memory.demixing)[0].swapaxes(0, 1)
+        if self.ref_mic is None:
+            power = abs2(steering * small.matvec(memory.demixing, frame)[:, None]).sum(-1)
+            heard = jnp.where(is_new, FORGETTING * heard + power, heard)
+            microphones = best_microphones(heard, microphones, HIDDEN)
+        gains = steering[jnp.arange(len(steering), dtype=jnp.int32), microphones]
+        filters = cut_short(gains[:, None] * memory.demixing, self.timing)
+        return Listening(memory, heard, microphones), filters
+
+
+def step(memory: Memory, x: Complex[Array, "channels bins"]) -> Memory:
+    """For the Laplace model, whose variance is the norm of a source's frame."""
+    norms = jnp.sqrt(abs2(small.matvec(memory.demixing, x)).sum(-1) + tiny(x))
+    products = hermitian.loaded(hermitian.outer(x.real, x.imag), loading(x), loading(x) ** 2)
+    added = products[None] / norms[:, None, None, None]
+    covariances = FORGETTING * memory.covariances + (1 - FORGETTING) * added
+    return Memory(ip(memory.demixing, covariances), covariances)

@@ -1,0 +1,101 @@
+"""Dereverberation by weighted prediction error (WPE): it removes what earlier frames predict."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxbss import limits
+from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.blocks import BLOCK_VALUES, VECTOR, in_blocks
+from jaxbss.kernels.covariance import decorrelated
+from jaxbss.kernels.delays import Delayed, Outputs
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.lengths import resized, round_frames
+from jaxbss.kernels.numerics import abs2, loading, once, pad_last, tiny, total
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.options import require_count, require_taps
+from jaxbss.signal.transform import at_unit_peak, require_spectrogram
+
+QUIETEST = 1e-10  # of a bin's mean power: the least that a frame is taken to have
+BLOCK = 2 * VECTOR + 1  # bins that are solved at once. A spectrum has one more than a power of 2
+LANES = 2  # loops side by side: each is compiled, and four were no faster on two cores
+
+
+def wpe(
+    X: Complex[ArrayLike, "channels bins frames"], n_taps: int = 10, delay: int = 3, n_iter: int = 3
+) -> Complex[Array, "channels bins frames"]:
+    """Take the late reverberation out of every channel. Works under `jit`, `vmap` and `grad`.
+
+    In each bin, with x̄ the earlier frames of all channels, it finds the G that lowers
+
+        Σ (|y|²/λ + M log λ),    y = x − Gx̄,    λ = |y|²/M for M channels.
+
+    Nakatani, Yoshioka, Kinoshita, Miyoshi and Juang, "Speech dereverberation based on
+    variance-normalized delayed linear prediction", IEEE TASLP, 2010.
+
+    Args:
+        X: a spectrogram, (channels, bins, frames), with one channel or more. It needs several
+            times more frames than channels × taps, or the sources are predicted and removed too.
+        n_taps: the number of earlier frames.
+        delay: how many frames ago the latest of them is. Reflections that come sooner are kept.
+        n_iter: how often λ and G are found in turn.
+
+    Returns:
+        A spectrogram like `X`. Frames of digital silence have no weight, and stay silent.
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024)
+        >>> dry = jaxbss.istft(jaxbss.wpe(X, n_taps=10, delay=3), n_fft=1024)
+    """
+    require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
+    require_spectrogram(X, takes_mono=True)
+    require_taps(n_taps, delay, np.shape(X)[0])
+    n_frames = np.shape(X)[-1]
+    if not n_taps:
+        return resized(X, n_frames)
+    # Always padded, so that even its rounding never depends on the recordings that came before.
+    padded: Any = X if is_traced(X) else resized(X, round_frames(n_frames))
+    return resized(_wpe(padded, n_taps, delay, n_iter), n_frames)
+
+
+@compiled("n_taps", "delay", "n_iter")
+def _wpe(X: Array, n_taps: int, delay: int, n_iter: int) -> Array:
+    n_frames = X.shape[-1]
+    X, level, frames = at_unit_peak(X)
+    X, frames = (pad_last(one, 0, -n_frames % VECTOR) for one in (X, frames))
+    amplitude = jnp.sqrt(total(abs2(X)).sum(-1) / (len(X) * frames.sum()) + tiny(X) ** 2)
+    amplitude = jax.lax.stop_gradient(amplitude)[None, :, None]
+    X = small.scaled(X, 1 / amplitude)
+    work = partial(_dereverberate, frames=frames, n_taps=n_taps, delay=delay, n_iter=n_iter)
+    dry = in_blocks(work, BLOCK_VALUES, X.swapaxes(0, 1), least=BLOCK, lanes=LANES)
+    return small.scaled(dry.swapaxes(0, 1)[..., :n_frames], amplitude * level)
+
+
+def _dereverberate(
+    x: Complex[Array, "bins channels frames"],
+    frames: Float[Array, " frames"],
+    n_taps: int,
+    delay: int,
+    n_iter: int,
+) -> Complex[Array, "bins channels frames"]:
+    n_channels, z = x.shape[1], Delayed.of(decorrelated(x, frames.sum())[0], x, n_taps, delay)
+    # A quiet frame after loud ones would get so much weight that rounding drowned all the others.
+    noise = loading(x) * z.earlier_power() + QUIETEST
+    noise += 1 - frames[None]  # silent frames have no weight, but its derivative must not overflow
+
+    def improve(y: Outputs) -> Outputs:
+        power = total(y[0] ** 2 + y[1] ** 2) / n_channels
+        sums = jnp.moveaxis(z.sums_by_tap(frames[None] / (power + noise)), 0, -1)
+        loaded = hermitian.loaded(once(sums), loading(x), loading(x))
+        prediction, left = hermitian.regress(loaded, n_channels)
+        prediction = prediction.reshape(n_channels, n_taps, n_channels, -1).swapaxes(1, 2)
+        prediction = once(jax.lax.collapse(prediction, 1, 3))
+        return z.filtered(jnp.concatenate([-prediction, small.identity(left).astype(x.dtype)], 1))
+
+    parts, _ = iterate(improve, (x.real.swapaxes(0, 1), x.imag.swapaxes(0, 1)), n_iter)
+    return small.scaled(jax.lax.complex(*parts), frames[None, None]).swapaxes(0, 1)
