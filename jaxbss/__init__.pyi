@@ -1,12 +1,16 @@
 from . import auto as auto
 from . import metrics as metrics
+from . import source as source
+from . import spatial as spatial
 from . import talkers as talkers
-from .core.core import Algorithm as Algorithm
-from .core.core import State as State
+from .core.algorithm import Algorithm as Algorithm
+from .core.algorithm import State as State
 from .core.loop import run as run
 from .core.loop import run_with_losses as run_with_losses
+from .core.loop import run_with_records as run_with_records
 from .core.recipes import auxiva as auxiva
 from .core.recipes import cacgmm as cacgmm
+from .core.recipes import combine as combine
 from .core.recipes import demixing as demixing
 from .core.recipes import fastmnmf as fastmnmf
 from .core.recipes import ggd_ilrma as ggd_ilrma
@@ -19,6 +23,8 @@ from .core.recipes import t_ilrma as t_ilrma
 from .core.storage import load as load
 from .core.storage import save as save
 from .io.audio import demo_recording as demo_recording
+from .kernels.pytree import pytree as pytree
+from .kernels.pytree import static as static
 from .notes import Note as Note
 from .notes import SeparationWarning as SeparationWarning
 from .observation import Observation as Observation
@@ -38,6 +44,7 @@ from .signal.transform import stft as stft
 from .source.model import SourceModel as SourceModel
 from .spatial.beamforming import beamform as beamform
 from .spatial.localization import locate as locate
+from .spatial.model import SpatialModel as SpatialModel
 from .talkers.finding import Talkers as Talkers
 from .talkers.finding import find_talkers as find_talkers
 from .talkers.network.model import SpeechModel as SpeechModel

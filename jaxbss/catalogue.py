@@ -21,7 +21,6 @@ class Method(NamedTuple):
     settings: Mapping[str, Setting]
     determined: bool = False  # it finds no more sources than there are channels
     fields: int = 2  # spectrogram-sized fields of matrices that a step holds in memory
-    home: str = "jaxbss.core.recipes"
 
 
 def choice(*names: str, field: str = "") -> Setting:
@@ -72,7 +71,7 @@ COMMON = {
     "n_sources": count(limits.MAX_SOURCES),
     "start": choice("plain", "whitened", "separated"),
 }
-_UPDATE = {"update": choice("ip", "ip2", "iss", "ipa", field="rule")}
+_UPDATE = {"update": choice("ip", "ip2", "iss", "ipa")}
 _NMF = {"n_basis": count(limits.MAX_BASES), "nmf_start": choice("random", "snpa", field="start")}
 _PRIOR = {"gamma": positive(or_zero=True), "eta": positive()}
 _ANNEALING = {
@@ -110,6 +109,25 @@ CATALOGUE = {
 _OTHERS = {"auto": Method({}), "demixing": Method(_DEMIXING, determined=True)}
 
 
+_SETTINGS = {key: one for method in CATALOGUE.values() for key, one in method.settings.items()}
+_SETTINGS |= COMMON | _PRIOR  # as the parts take them
+
+
+def checked(key: str, value: Any) -> Any:
+    """A setting's value, with a name in lower case, or a `ValueError`."""
+    value = value.lower() if isinstance(value, str) else value
+    if not (key == "update" and callable(value)):
+        _SETTINGS[key].require(key, value)
+    return value
+
+
+def check_fields(part: Any, **keys: str) -> None:
+    """Check those of a model's fields that are settings. `keys` names any that have another name."""
+    for name, value in vars(part).items():
+        if (key := keys.get(name, name)) in _SETTINGS:
+            vars(part)[name] = checked(key, value)
+
+
 def entry(name: str) -> Method:
     return CATALOGUE.get(name) or _OTHERS.get(name) or Method(COMMON)
 
@@ -127,12 +145,12 @@ def recipe_name(name: str) -> str:
 
 def checked_settings(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """A method's settings with the names of rules in lower case, or a `ValueError`."""
-    checked = {key: v.lower() if isinstance(v, str) else v for key, v in settings.items()}
-    for key, value in checked.items():
+    found = {key: v.lower() if isinstance(v, str) else v for key, v in settings.items()}
+    for key, value in found.items():
         _setting(name, key).require(key, value)
-    if concrete("beta", checked.get("beta", 2)) == 4:
-        require_choice("with beta=4, update", checked.get("update", "ip"), ["ip"])
-    return checked
+    if concrete("beta", found.get("beta", 2)) == 4:
+        require_choice("with beta=4, update", found.get("update", "ip"), ["ip"])
+    return found
 
 
 def parse_settings(method: str, assignments: Iterable[str]) -> dict[str, Any]:
@@ -156,7 +174,7 @@ def settings_of(algo: Any) -> dict[str, Any]:
         for part in reversed(parts)  # a user's source model must not hide the spatial model's
         if hasattr(part, setting.field or key)
     }
-    return found | {"n_sources": algo.n_sources, "start": getattr(algo.start, "__name__", None)}
+    return found | {"n_sources": algo.n_sources, "start": algo.start}
 
 
 def _parts(model: Any) -> Iterator[Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 import jaxbss
-from jaxbss.spatial.whitening import Whitening
+from jaxbss.spatial.mixture import Whitening
 
 RATE = 8000
 

@@ -1,6 +1,8 @@
 """A spatial model and a source model, joined into one algorithm."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxbss.core.bound import Bound, Models, bind
+from jaxbss.core import starts
 from jaxbss.core.padding import at_any_length
-from jaxbss.kernels import small
-from jaxbss.kernels.pytree import pytree, static
-from jaxbss.observation import Observation, Support
+from jaxbss.core.starts import Models
+from jaxbss.kernels import matrices
+from jaxbss.kernels.backend import by_source
+from jaxbss.kernels.numerics import share, tiny
+from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.kernels.pytree import pytree, shapes, static
+from jaxbss.kernels.small import scaled
+from jaxbss.observation import Observation
 from jaxbss.options import require_count
-from jaxbss.signal.transform import checked_spectrogram, require_spectrogram
+from jaxbss.signal.transform import (
+    Spectrogram,
+    checked_masks,
+    checked_spectrogram,
+    require_spectrogram,
+)
 from jaxbss.source.model import SourceModel
+from jaxbss.source.nmf import NMFState
+from jaxbss.source.priors import lasting_units
+from jaxbss.spatial.mixture import Mixture, Whitening, fit_whitening, prepare
 from jaxbss.spatial.model import Images, Masks, SpatialModel
-from jaxbss.spatial.whitening import Spectrogram, Whitening, fit_whitening
 
 
 class State(NamedTuple):
@@ -33,7 +48,7 @@ class State(NamedTuple):
         True
     """
 
-    whitening: Whitening
+    whitening: Any
     spatial: Any
     source: Any
 
@@ -44,7 +59,7 @@ class State(NamedTuple):
 
 @pytree
 class Algorithm:
-    """An immutable pytree of options, made by a recipe such as `m_ilrma`.
+    """An immutable pytree of options, made by `combine` or by a recipe such as `m_ilrma`.
 
     Its methods are pure and compiled. `X` is always one mixture's complex spectrogram,
     (channels, bins, frames); `jax.vmap` makes the batch.
@@ -61,12 +76,36 @@ class Algorithm:
     source: SourceModel
     name: str = static()
     n_sources: int | None = static()
-    start: Callable[[Bound, PRNGKeyArray], Models] = static()
+    start: str = static()
 
-    def init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
-        """The first state. `key` is a JAX random key, such as `jax.random.key(0)`."""
+    def init(
+        self,
+        X: Spectrogram,
+        key: PRNGKeyArray,
+        *,
+        demixing: Complex[Array, "bins sources channels"] | None = None,
+        basis: Float[Array, "sources bins bases"] | None = None,
+        activation: Float[Array, "sources bases frames"] | None = None,
+        masks: Float[Array, "sources #bins frames"] | None = None,
+    ) -> State:
+        """The first state. What you give takes the place of that part of the recipe's start.
+
+        Args:
+            X: the mixture's spectrogram.
+            key: a JAX random key, such as `jax.random.key(0)`.
+            demixing: D of y = Dx, (bins, sources, channels), or Q of the jointly diagonal model.
+                Other models are fitted to the sources that it gives.
+            basis: an NMF's W, as `factors` gives it: (sources, bins, bases).
+            activation: its H, (sources, bases, frames).
+            masks: in place of `demixing`, each source's share of each point, as `masks` gives it.
+        """
         require_spectrogram(X)
-        return self._init(X, key)
+        if masks is not None:
+            if demixing is not None:
+                raise ValueError("give demixing or masks, not both: each sets the spatial model")
+            masks = checked_masks(masks, X, count=self.n_sources or len(X))
+        given = {"demixing": demixing, "basis": basis, "activation": activation}
+        return self._init(X, key, *map(_checked_start, given, given.values()), masks)
 
     @at_any_length(always=True)
     def init_from(
@@ -77,19 +116,39 @@ class Algorithm:
         What the two methods share is kept as it is. The rest is fitted to the sources so far.
         """
         _require_key(key)
-        old, new = resume(previous, state, X), bind(self, state.whitening, X)
-        return State(state.whitening, *new.take_over(old, state.models, key))
+        previous, models, its_mixture = previous._resumed(state, X)
+        is_alike = self.spatial.whitened == previous.spatial.whitened
+        algo, mixture = self._bound(state.whitening if is_alike else self._whitening(X), X)
+        models = starts.take_over(algo, mixture, previous, models, its_mixture, key)
+        return State(mixture.whitening, *models)
 
     @at_any_length()
-    def step(self, state: State, X: Spectrogram) -> State:
-        """One iteration."""
-        models = resume(self, state, X).step(state.models)
-        return State(state.whitening, *models)
+    def step(self, state: State, X: Spectrogram | Mixture) -> State:
+        """One iteration: the source model's update, and then the spatial model's step.
+
+        Its gradient keeps the state and recomputes the rest, so a loop needs little memory.
+        """
+
+        @partial(jax.checkpoint, prevent_cse=not isinstance(X, Mixture))
+        def stepped(algo: Algorithm, state: State, X: Spectrogram | Mixture) -> Models:
+            algo, models, mixture = algo._resumed(state, X)
+            return algo.advance(mixture, models)
+
+        return State(checked_state(state).whitening, *stepped(self, state, X))
 
     @at_any_length()
-    def loss(self, state: State, X: Spectrogram) -> Float[Array, ""]:
+    def loss(self, state: State, X: Spectrogram | Mixture) -> Float[Array, ""]:
         """The objective that `step` lowers, for the mixture scaled to unit power."""
-        return resume(self, state, X).loss(state.models)
+        algo, (spatial, source), mixture = self._resumed(state, X)
+        observed = algo.spatial.observe(spatial, mixture)
+        likelihood = algo.spatial.loss(spatial, mixture, algo._variances(source, observed))
+        jacobian = mixture.support.sum(mixture.whitening.log_det[:, None])
+        return likelihood - jacobian + algo.source.penalty(source, observed)
+
+    @compiled()
+    def prepare(self, state: State, X: Spectrogram) -> Mixture:
+        """What every iteration would compute anew. `step` and `loss` take it in place of `X`."""
+        return self._resumed(state, X)[2]
 
     def images(
         self, state: State, X: Spectrogram, mics: Sequence[int] | Int[Array, " mics"] | None = None
@@ -109,7 +168,9 @@ class Algorithm:
         They are `cacgmm`'s posteriors, and for other methods the shares of the images' power over
         all microphones. `beamform` and `locate` take them.
         """
-        return resume(self, state, X).masks(state.models)
+        algo, models, mixture = self._resumed(state, X)
+        heard = dataclasses.replace(mixture, X=mixture.heard)
+        return algo.spatial.masks(models[0], heard, algo.variances(mixture, models))
 
     def filters(
         self, state: State, X: Spectrogram, ref_mic: int = 0
@@ -136,62 +197,155 @@ class Algorithm:
         if not hasattr(self.source, "factors"):
             raise ValueError(f"{self.name} has no NMF factors: use an NMF method such as m_ilrma")
         mics = _checked_mics(state, [ref_mic])
-        _require_spatial(self, state)
-        spatial: Any = self.spatial
-        gain = spatial.gains(state.spatial, state.whitening.inverse[mics])
-        if not self.spatial.determined and len(gain) != (self.n_sources or count_mics(state)):
+        if not isinstance(state.spatial, self.spatial.state_type):
+            raise ValueError(f"the state is not one of {self.name}: convert it with init_from")
+        gain = self.spatial.gains(state.spatial, state.whitening.back[:, mics])
+        n_sources = self.n_sources or count_mics(state)
+        if not self.spatial.whitened:
+            gain = jnp.repeat(gain, len(state.source[0]), 0)
+        elif not self.spatial.determined and len(gain) != n_sources:
             raise ValueError(f"the state has {len(gain)} sources: pass the recipe that made it")
         return self.source.factors(state.source, jnp.sqrt(gain) * state.whitening.level)
 
+    def advance(self, mixture: Mixture, models: Models) -> Models:
+        spatial, source = models
+        observed = self.spatial.observe(spatial, mixture)
+        source = self.source.update(source, observed)
+        return self.spatial.step(spatial, mixture, self._variances(source, observed)), source
+
+    def variances(self, mixture: Mixture, models: Models) -> Planes:
+        return self._variances(models[1], self.spatial.observe(models[0], mixture))
+
+    def heard(self, mixture: Mixture, models: Models, rows: Array) -> Images:
+        # The images, without stand-ins, in the channels that `rows` make of the model's own.
+        wanted = dataclasses.replace(mixture, X=mixture.heard, rows=rows)
+        images = self.spatial.images(models[0], wanted, self.variances(mixture, models))
+        if self.spatial.whitened:
+            return images
+        if images.shape != (shape := (mixture.n_sources, *mixture.X.shape)):
+            raise ValueError(
+                f"{type(self.spatial).__name__}.images must be (sources, channels, bins, frames) = "
+                f"{shape}, not {images.shape}"
+            )
+        return jax.vmap(partial(matrices.apply, rows))(images)
+
+    def _variances(self, state: Any, observed: Observation) -> Planes:
+        """A user's model may give a list, and zeros where there is silence."""
+        variances = jnp.asarray(self.source.variances(state, observed), observed.power.dtype)
+        n_sources, n_bins, n_frames = shape = observed.power.shape
+        if variances.shape not in (shape, (n_sources, 1, n_frames)):
+            raise ValueError(
+                f"{type(self.source).__name__}.variances must be (sources, bins, frames) = {shape}, "
+                f"or have 1 for the {n_bins} bins, but they are {variances.shape}"
+            )
+        return by_source(partial(jnp.maximum, tiny(variances)))(variances)
+
     @at_any_length(always=True)
-    def _init(self, X: Spectrogram, key: PRNGKeyArray) -> State:
+    def _init(
+        self,
+        X: Spectrogram,
+        key: PRNGKeyArray,
+        demixing: Array | None,
+        basis: Array | None,
+        activation: Array | None,
+        masks: Array | None,
+    ) -> State:
         _require_key(key)
-        whitening = fit_whitening(checked_spectrogram(X))
-        return State(whitening, *self.start(bind(self, whitening, X), key))
+        algo, mixture = self._bound(self._whitening(X), X)
+        if demixing is not None:
+            models = starts.from_matrix(algo, demixing, mixture, key)
+        elif masks is not None:
+            masks = jnp.broadcast_to(masks, (*masks.shape[:2], X.shape[-1])).astype(X.real.dtype)
+            models = starts.from_masks(algo, share(masks), mixture, key)
+        else:
+            models = starts.STARTS[self.start](algo, mixture, key)
+        if basis is not None or activation is not None:
+            models = starts.with_factors(algo, models[0], basis, activation, mixture, key)
+        return State(mixture.whitening, *models)
 
     @at_any_length(gives_frames=True)
     def _images(self, state: State, X: Spectrogram, mics: Array) -> Images:
-        images = resume(self, state, X).images(state.models, state.whitening.inverse[mics])
-        return small.scaled(images, state.whitening.level)
+        algo, models, mixture = self._resumed(state, X)
+        images = algo.heard(mixture, models, state.whitening.back[:, mics])
+        return scaled(images, state.whitening.level)
 
     @at_any_length()
     def _filters(self, state: State, X: Spectrogram, mics: Array) -> Array:
-        bound, rows = resume(self, state, X), state.whitening.inverse[mics]
-        spatial: Any = bound.spatial
-        filters = spatial.filters(state.spatial, bound.mixture, rows, bound.n_sources)
-        return small.matmul(filters[:, 0], state.whitening.matrix)
+        algo: Any = self
+        algo, (spatial, _), mixture = algo._resumed(state, X)
+        wanted = dataclasses.replace(mixture, rows=state.whitening.back[:, mics])
+        filters = algo.spatial.filters(spatial, wanted)
+        return matrices.matmul(filters, state.whitening.forth[None])[:, :, 0].mT
+
+    def _whitening(self, X: Spectrogram) -> Whitening:
+        whitening = fit_whitening(checked_spectrogram(X))
+        return whitening if self.spatial.whitened else whitening.level_only()
+
+    def _bound(self, whitening: Whitening, X: Spectrogram) -> tuple["Algorithm", Mixture]:
+        """The algorithm with its real options in the mixture's type, and the mixture prepared."""
+        mixture = prepare(whitening, checked_spectrogram(X), self.n_sources or len(X))
+        return _typed(self, X), self.spatial.prepare(mixture)
+
+    def _resumed(self, state: State, X: Any) -> tuple["Algorithm", Models, Mixture]:
+        """As `_bound`, but refuse a state that another method, or another spectrogram, made."""
+        state = checked_state(state)
+        given, matrix = X.X if isinstance(X, Mixture) else X, state.whitening.matrix
+        if checked_spectrogram(given).shape[:2] != matrix.shape[1:] or given.dtype != matrix.dtype:
+            raise ValueError(
+                f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
+                f"but got {given.dtype} {given.shape}: pass the spectrogram that made it"
+            )
+        if isinstance(X, Mixture):  # `prepare` has checked the rest
+            return _typed(self, given), state.models, X
+        algo, mixture = self._bound(state.whitening, X)
+        made = shapes(jax.eval_shape(algo.spatial.init, mixture, jax.random.key(0)))
+        if shapes(state.spatial) != made:
+            reason: Any = (
+                f"its spatial part has the shapes {shapes(state.spatial)[1]}, not {made[1]}"
+            )
+        else:
+            reason = algo.source.mismatch(
+                state.source, algo.spatial.observe(state.spatial, mixture)
+            )
+        if reason:
+            raise ValueError(
+                f"the state is not one of {self.name} with these options, as {reason}: pass the "
+                "recipe and spectrogram that made it, or convert it with init_from"
+            )
+        return algo, state.models, mixture
 
 
-def resume(algo: Algorithm, state: State, X: Spectrogram) -> Bound:
-    require_fit(algo, state, X)
-    return bind(algo, state.whitening, X)
+def _typed(algo: Algorithm, X: Spectrogram) -> Algorithm:
+    def typed(leaf: Any) -> Any:
+        kinds = (jnp.floating, X.real.dtype), (jnp.complexfloating, X.dtype)
+        dtypes = [dtype for kind, dtype in kinds if jnp.issubdtype(jnp.result_type(leaf), kind)]
+        return jnp.asarray(leaf, *dtypes)
+
+    return jax.tree.map(typed, algo)
 
 
-def require_fit(algo: Algorithm, state: State, X: Spectrogram) -> None:
-    """Refuse a state that another method, or another spectrogram, made."""
-    n_mics = count_mics(state)
-    matrix = state.whitening.matrix
-    _require_spatial(algo, state)
-    if checked_spectrogram(X).shape[:2] != matrix.shape[1:] or X.dtype != matrix.dtype:
-        raise ValueError(
-            f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
-            f"but got {X.dtype} {X.shape}: pass the spectrogram that made it"
-        )
-    power = X[0].real
-    n_models = n_mics if algo.spatial.determined else algo.n_sources or n_mics
-    observed = Observation.of_power([power] * n_models, Support(power[:, 0], power[0]), n_mics)
-    if reason := algo.source.mismatch(state.source, observed):
-        raise ValueError(
-            f"the state is not one of {algo.name} with these options, as {reason}: pass the "
-            "recipe and spectrogram that made it, or convert it with init_from"
-        )
+def checked_state(state: State) -> State:
+    """In today's layout. A list of leaves can be opened without `load`, so that is done here.
+
+    Format 1 of those lists had the prior's fixed weight alone.
+    """
+    count_mics(state)
+    source = state.source
+    is_old = isinstance(source, NMFState) and np.shape(source.unit_weight) == source.basis.shape[:1]
+    if not is_old:
+        return state
+    return state._replace(source=source._replace(unit_weight=lasting_units(source.unit_weight)))
 
 
-def _require_spatial(algo: Algorithm, state: State) -> None:
-    if not algo.spatial.can_continue(state.spatial):
-        raise ValueError(
-            f"the state is not one of {algo.name} with these options: convert it with init_from"
-        )
+def _checked_start(name: str, values: Any) -> Any:
+    if values is None or is_traced(values):
+        return values
+    values, is_factor = np.asarray(values), name != "demixing"
+    is_wrong = is_factor and (values.dtype.kind == "c" or (values < 0).any())
+    if values.ndim != 3 or not np.isfinite(values).all() or is_wrong:
+        kind = "finite and nonnegative" if is_factor else "finite"
+        raise ValueError(f"{name} must have three axes and be {kind}, but got {values.shape}")
+    return values
 
 
 def count_mics(state: State) -> int:

@@ -1,40 +1,58 @@
-"""Running an algorithm for many iterations."""
+"""Running an algorithm for many iterations: the one loop over `step`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from jaxtyping import Array, Complex, Float
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
-from jaxbss.core.algorithm import Algorithm, State, require_fit
-from jaxbss.core.bound import bind
+from jaxbss.core.algorithm import Algorithm, State, checked_state
 from jaxbss.core.padding import at_any_length
-from jaxbss.kernels.iteration import alternate
+from jaxbss.kernels.backend import in_any_mixture
 from jaxbss.kernels.lengths import ROUND_FRAMES
 from jaxbss.kernels.numerics import pad_last
-from jaxbss.options import require_count
+from jaxbss.options import require_count, require_positive
+from jaxbss.signal.transform import Spectrogram
+from jaxbss.source.model import TimeVaryingGauss
+from jaxbss.spatial.mixture import Mixture
+
+Schedule = Callable[[Int[Array, ""]], Algorithm]
 
 
 def run(
-    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+    algo: Algorithm,
+    state: State,
+    X: Spectrogram,
+    n_iter: int = 100,
+    *,
+    tol: ArrayLike | None = None,
 ) -> State:
     """Apply `algo.step` `n_iter` times, under `jit` and `lax.scan`.
 
     Args:
-        algo: a recipe's result, such as `jaxbss.m_ilrma()`.
+        algo: a recipe's result, such as `jaxbss.m_ilrma()`, or that of `combine`.
         state: from `algo.init`, or from an earlier run.
         X: the mixture's spectrogram, complex, (channels, bins, frames).
-        n_iter: the number of iterations.
+        n_iter: the number of iterations, or with `tol` the most.
+        tol: stop after a step that changes `algo.loss` by less than this for each point of the
+            spectrogram that counts. Under `vmap` each mixture stops at its own time.
 
     Example:
         >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
         >>> algo = jaxbss.auxiva()
-        >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=20)
+        >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=50, tol=1e-4)
     """
     require_count("n_iter", n_iter, least=0)
-    return _run(algo, state, X, n_iter, with_losses=False)[0]
+    if tol is not None:
+        require_positive("tol", tol, or_zero=True)
+    return _run(algo, state, X, n_iter, tol, with_losses=False)[0]
 
 
 def run_with_losses(
-    algo: Algorithm, state: State, X: Complex[Array, "channels bins frames"], n_iter: int = 100
+    algo: Algorithm, state: State, X: Spectrogram, n_iter: int = 100
 ) -> tuple[State, Float[Array, " n_iter"]]:
     """As `run`, and also return the objective after each iteration, of shape (n_iter,).
 
@@ -46,23 +64,98 @@ def run_with_losses(
         True
     """
     require_count("n_iter", n_iter, least=0)
-    return _run(algo, state, X, n_iter, with_losses=True)
+    return _run(algo, state, X, n_iter, None, with_losses=True)
+
+
+def run_with_records(
+    algo: Algorithm | Schedule,
+    state: State,
+    X: Spectrogram,
+    n_iter: int,
+    record: Callable[[Algorithm, State], Any] | None = None,
+) -> tuple[State, Any]:
+    """As `run`, and also return what `record` gives after each iteration, stacked.
+
+    Your functions may hold arrays that change between calls, so each call is compiled anew. To
+    compile it once, call it inside your own `jax.jit`.
+
+    Args:
+        algo: an algorithm, or a schedule: a function from the traced number of the iteration,
+            counted from 0, to the algorithm that takes that step.
+        state: from `algo.init`, or from an earlier run.
+        X: the mixture's spectrogram, complex, (channels, bins, frames).
+        n_iter: the number of iterations.
+        record: `record(algo, state)` gives a pytree of arrays. Gradients reach it.
+
+    Example:
+        >>> X = jaxbss.stft(jaxbss.demo_recording().mixture, n_fft=1024, hop_length=512)
+        >>> def fading(i):
+        ...     return jaxbss.m_ilrma(gamma=0.05 * 0.9**i)
+        >>> first = fading(0).init(X, jax.random.key(0))
+        >>> def record(algo, state):
+        ...     return algo.factors(state)[1].mean((1, 2))
+        >>> jaxbss.run_with_records(fading, first, X, 5, record)[1].shape
+        (5, 2)
+    """
+    require_count("n_iter", n_iter, least=0)
+    schedule = algo if callable(algo) else lambda _: algo
+
+    @jax.jit
+    def scan(state: State, X: Spectrogram) -> tuple[State, Any]:
+        if not isinstance(first := schedule(jnp.int32(0)), Algorithm):
+            raise ValueError(f"expected an algorithm, or a function that gives one, not {first!r}")
+        return _scan(schedule, state, first.prepare(state, X), n_iter, record, None)
+
+    return scan(checked_state(state), X)
 
 
 @at_any_length("n_iter", "with_losses", always=True)
 def _run(
-    algo: Algorithm, state: State, X: Array, n_iter: int, with_losses: bool
+    algo: Algorithm, state: State, X: Array, n_iter: int, tol: Any, with_losses: bool
 ) -> tuple[State, Any]:
-    require_fit(algo, state, X)
+    state = checked_state(state)
+    mixture, source = algo.prepare(state, X), algo.source
     # Silent frames change nothing, and rows of a round length are processed faster.
-    extra = -X.shape[-1] % ROUND_FRAMES
-    padded = algo.source.with_frames(state.source, extra) if extra else None
-    if padded is None and not algo.source._pads_without_state:
-        extra = 0
-    source = state.source if padded is None else padded
-    bound = bind(algo, state.whitening, pad_last(X, 0, extra))
-    record = bound.loss if with_losses else lambda _: None
-    halves = bound.source_step, bound.spatial_step
-    (spatial, source), losses = alternate(*halves, (state.spatial, source), n_iter, record)
-    source = algo.source.with_frames(source, -extra) if padded is not None else source
-    return State(state.whitening, spatial, source), losses
+    extra = -X.shape[-1] % ROUND_FRAMES if algo.spatial.whitened else 0
+    padded = source.with_frames(state.source, extra) if extra else None
+    if padded is not None or (extra and isinstance(source, TimeVaryingGauss)):
+        state = state._replace(source=padded)
+        mixture = algo.prepare(state, pad_last(X, 0, extra))
+    record = partial(Algorithm.loss, X=mixture) if with_losses else None
+    state, losses = _scan(lambda _: algo, state, mixture, n_iter, record, tol)
+    if padded is not None:
+        state = state._replace(source=source.with_frames(state.source, -extra))
+    return state, losses
+
+
+def _scan(
+    schedule: Schedule, state: State, mixture: Mixture, n_iter: int, record: Any, tol: Any
+) -> tuple[State, Any]:
+    """The backward pass keeps each state, and recomputes the rest."""
+    whitening = state.whitening  # it never changes, so it is not carried, nor kept for each step
+
+    def advance(algo: Algorithm, state: State) -> State:
+        return algo.step(state._replace(whitening=whitening), mixture)._replace(whitening=None)
+
+    def unless_settled(algo: Algorithm, carry: tuple[State, Array, Array]) -> tuple:
+        state, loss, goes_on = carry
+        new = advance(algo, state)
+        new_loss = algo.loss(new._replace(whitening=whitening), mixture)
+        least = tol * mixture.support.bins.sum() * mixture.support.frames.sum()
+        stepped = new, jax.lax.stop_gradient(new_loss), abs(new_loss - loss) >= least
+        return jax.tree.map(partial(jnp.where, goes_on), stepped, carry)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def body(carry: tuple[State, Any, Any], index: Array) -> tuple[tuple, Any]:
+        algo = schedule(index)
+        if tol is None:
+            carry = advance(algo, carry[0]), None, None
+        else:  # a `while_loop` would have no gradient
+            is_wanted = in_any_mixture(carry[2])
+            carry = jax.lax.cond(is_wanted, partial(unless_settled, algo), lambda c: c, carry)
+        return carry, record and record(algo, carry[0]._replace(whitening=whitening))
+
+    watch = (None, None) if tol is None else (schedule(jnp.int32(0)).loss(state, mixture), True)
+    first = state._replace(whitening=None), *watch
+    (state, *_), records = jax.lax.scan(body, first, jnp.arange(n_iter, dtype=jnp.int32))
+    return state._replace(whitening=whitening), records

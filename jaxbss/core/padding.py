@@ -1,9 +1,8 @@
 """Spectrograms of similar lengths share a method's programs, since silent frames change nothing."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import jax
@@ -11,9 +10,10 @@ import numpy as np
 
 from jaxbss.kernels.lengths import resized, round_frames, shared_length
 from jaxbss.kernels.programs import F, compiled, is_traced
-from jaxbss.source.model import NoSourceModel, SourceModel
-from jaxbss.source.nmf import NMF, NMFState
+from jaxbss.source.model import SourceModel
+from jaxbss.source.nmf import NMFState
 from jaxbss.spatial.cacgmm import CACGMM, CACGMMState
+from jaxbss.spatial.model import SpatialModel
 
 
 def at_any_length(
@@ -36,7 +36,9 @@ def at_any_length(
             length = round_frames(X.shape[-1]) if always else shared_length(X)
             if length == (n_frames := X.shape[-1]):
                 return jitted(*given.args)
-            given.arguments["X"] = resized(X, length)
+            for name in ("X", "activation", "masks"):
+                if np.shape(given.arguments.get(name))[-1:] == (n_frames,):
+                    given.arguments[name] = resized(given.arguments[name], length)
             result = jitted(*_with_frames(given.args, length))
             return resized(result, n_frames) if gives_frames else _with_frames(result, n_frames)
 
@@ -47,11 +49,11 @@ def at_any_length(
 
 def _can_pad(X: Any, parts: list[Any]) -> bool:
     """Other models may count silent frames. What does not fit goes on as it is, to be refused."""
-    sources = (part for part in parts if isinstance(part, SourceModel))
     framed = (getattr(part, name) for part in parts if (name := _framed_field(part)))
     return (
         getattr(X, "ndim", 0) == 3
-        and all(isinstance(one, NMF | NoSourceModel) or one._pads_without_state for one in sources)
+        and all(part._ignores_silence for part in parts if isinstance(part, SourceModel))
+        and all(part.whitened for part in parts if isinstance(part, SpatialModel))
         and all(np.shape(array)[-1] == X.shape[-1] for array in framed)
     )
 
@@ -62,8 +64,9 @@ def _with_frames(tree: Any, n_frames: int) -> Any:
             return part
         # Even in a silent frame, some source must have a weight.
         array = resized(getattr(part, name), n_frames, fill=name == "weight")
-        replace = partial(dataclasses.replace, part) if name == "activity" else part._replace
-        return replace(**{name: array})
+        if name == "activity":  # not by `replace`, which would check it again
+            return jax.tree.map(lambda _: array, part)
+        return part._replace(**{name: array})
 
     return jax.tree.map(resize, tree, is_leaf=_is_part)
 
@@ -78,7 +81,7 @@ def _framed_field(part: Any) -> str | None:
 
 
 def _is_part(node: Any) -> bool:
-    return isinstance(node, SourceModel | NMFState | CACGMM | CACGMMState)
+    return isinstance(node, SourceModel | SpatialModel | NMFState | CACGMMState)
 
 
 def _parts(tree: Any) -> list[Any]:

@@ -1,75 +1,107 @@
-"""The published methods, each a short recipe over a spatial model and a source model."""
+"""`combine`, and the published methods, each a few lines on it."""
 
-import importlib
-from collections.abc import Callable, Mapping
-from typing import Any, cast
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxbss import catalogue
-from jaxbss.catalogue import checked_settings
+from jaxbss.catalogue import checked
 from jaxbss.core.algorithm import Algorithm
-from jaxbss.core.starts import STARTS
-from jaxbss.kernels.programs import is_traced
 from jaxbss.options import concrete, require_choice
-from jaxbss.source.likelihoods import (
+from jaxbss.source import (
+    NMF,
     Gaussian,
     GeneralisedGaussian,
-    Likelihood,
+    Laplace,
+    MinimumVolume,
+    PartitionedNMF,
+    Prior,
     StudentT,
-    SubGaussian,
+    TimeVaryingGauss,
 )
-from jaxbss.source.minvol import MinimumVolume
+from jaxbss.source.likelihoods import SubGaussian
 from jaxbss.source.model import NoSourceModel, SourceModel
-from jaxbss.source.nmf import NMF
-from jaxbss.source.partitioned import PartitionedNMF
-from jaxbss.source.spherical import Laplace, TimeVaryingGauss
-from jaxbss.spatial.cacgmm import CACGMM
-from jaxbss.spatial.demixing import DELAY, Demixing, QuarticDemixing
-from jaxbss.spatial.diagonal import JointlyDiagonal
-from jaxbss.spatial.full_rank import FullRank
+from jaxbss.spatial import CACGMM, Demixing, FullRank, JointlyDiagonal
+from jaxbss.spatial.demixing import DELAY, QuarticDemixing
 from jaxbss.spatial.model import SpatialModel
 
-# From a recipe's checked settings to its parts, and from a method's name to its recipe.
 
-Settings = Mapping[str, Any]
+def combine(
+    spatial: SpatialModel,
+    source: SourceModel | None = None,
+    *,
+    n_sources: int | None = None,
+    start: str | None = None,
+    name: str = "combined",
+) -> Algorithm:
+    """A spatial model and a source model as one algorithm, which `run` and `separate` take.
+
+    Args:
+        spatial: a model of `jaxbss.spatial`, or your own `SpatialModel`.
+        source: a model of `jaxbss.source`, or your own `SourceModel`. The cACGMM takes none.
+        n_sources: by default, the number of channels.
+        start: "plain", "whitened" or "separated", as for `auxiva`. The default is "plain" for
+            `Demixing` and your own models, and "separated" for the others.
+        name: what messages and saved states call it.
+
+    Raises:
+        ValueError: with the reason, if the two cannot work together.
+
+    Example:
+        >>> from jaxbss import source, spatial
+        >>> nmf = source.NMF(10, source.StudentT(nu=100), source.MinimumVolume(gamma=0.02))
+        >>> algo = jaxbss.combine(spatial.Demixing(update="iss"), nmf)
+    """
+    n_sources = checked("n_sources", n_sources)
+    _require_part("spatial", spatial, SpatialModel)
+    if isinstance(spatial, CACGMM):
+        if source is not None:
+            raise ValueError("the cACGMM reads no variances, so it takes no source model")
+        source, rows = NoSourceModel(), None if spatial.activity is None else len(spatial.activity)
+        if rows and n_sources not in (None, rows):
+            raise ValueError(
+                f"n_sources is {n_sources}, but activity has {rows} rows: leave it out"
+            )
+        n_sources = rows or n_sources
+    _require_part("source", source, SourceModel)
+    start = checked("start", spatial.default_start if start is None else start)
+    return Algorithm(*_paired(spatial, source), name, n_sources, start)
 
 
-def join(name: str, spatial: SpatialModel, source: SourceModel, settings: Settings) -> Algorithm:
-    return Algorithm(spatial, source, name, settings["n_sources"], STARTS[settings["start"]])
+def _require_part(role: str, part: Any, kind: type) -> None:
+    if not isinstance(part, kind):
+        raise ValueError(
+            f"{role} must be an instance of a jaxbss.{kind.__name__}, but got {part!r}"
+        )
+    for leaf in jax.tree.leaves(part):
+        if isinstance(leaf, SpatialModel | SourceModel | Prior):
+            raise ValueError(f"{type(leaf).__name__} must be a pytree: put @jaxbss.pytree above it")
 
 
-def demixer(settings: Settings, kind: type[Demixing] = Demixing) -> SpatialModel:
-    return kind(settings["update"], settings["n_taps"], settings["delay"])
-
-
-def nmf(settings: Settings, likelihood: Likelihood | None = None) -> NMF:
-    prior = _prior(settings) if "gamma" in settings else None
-    kind = PartitionedNMF if settings.get("partitioned") else NMF
-    return kind(likelihood or Gaussian(), prior, settings["n_basis"], settings["nmf_start"])
-
-
-def _prior(settings: Settings) -> MinimumVolume:
-    return MinimumVolume(settings["gamma"], settings["eta"], 1.0 * settings.get("anneal", 0))
-
-
-def find(name: str) -> Callable[..., Algorithm]:
-    """The recipe of a method in the catalogue."""
-    require_choice("a recipe's name", name := catalogue.method_name(name), catalogue.CATALOGUE)
-    home = importlib.import_module(catalogue.CATALOGUE[name].home)
-    return getattr(home, catalogue.recipe_name(name))
-
-
-def build(name: str, /, **settings: Any) -> Algorithm:
-    """The algorithm of a method's name and settings."""
-    return find(name)(**catalogue.checked_settings(catalogue.method_name(name), settings))
-
-
-M_ILRMA_GAMMA = 0.02
+def _paired(spatial: SpatialModel, source: Any) -> tuple[SpatialModel, SourceModel]:
+    """Refuse a pair for which no step is known, and give β = 4 the step of its own."""
+    has_outputs, name = not hasattr(spatial, "slopes"), type(spatial).__name__
+    if isinstance(source, TimeVaryingGauss) and not has_outputs:
+        raise ValueError(
+            f"{type(source).__name__} takes its variances from separated outputs, and {name} has "
+            "none: pair it with Demixing, or use NMF"
+        )
+    likelihood = source.likelihood if isinstance(source, NMF) else Gaussian()
+    if not has_outputs and concrete("domain", likelihood.domain) not in (2, None):
+        raise ValueError(f"{name} adds up its sources' variances, so the domain must be 2")
+    if not isinstance(likelihood, GeneralisedGaussian) or concrete("beta", likelihood.beta) != 4:
+        return spatial, source
+    if not isinstance(spatial, Demixing):
+        raise ValueError(
+            f"no variance majorises beta=4, and {name} has no other step: use Demixing"
+        )
+    require_choice("with beta=4, update", spatial.update, ["ip"])
+    source = dataclasses.replace(source, likelihood=SubGaussian(likelihood.beta, likelihood.domain))
+    return QuarticDemixing("ip", spatial.n_taps, spatial.delay), source
 
 
 def auxiva(
@@ -104,9 +136,9 @@ def auxiva(
     Example:
         >>> algo = jaxbss.auxiva(model="gauss", update="iss")
     """
-    settings = checked_settings("auxiva", locals())
-    source = Laplace() if settings["model"] == "laplace" else TimeVaryingGauss()
-    return join("auxiva", demixer(settings), source, settings)
+    source = Laplace() if checked("model", model) == "laplace" else TimeVaryingGauss()
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="auxiva")
 
 
 def ilrma(
@@ -141,8 +173,9 @@ def ilrma(
     Example:
         >>> algo = jaxbss.ilrma(n_basis=2)
     """
-    settings = checked_settings("ilrma", locals())
-    return join("ilrma", demixer(settings), nmf(settings), settings)
+    source = _nmf(partitioned)(n_basis, start=nmf_start)
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="ilrma")
 
 
 def m_ilrma(
@@ -182,9 +215,11 @@ def m_ilrma(
     if anneal is None:
         # At rank 1, a shared pool would give every source the same envelope.
         anneal = float(gamma is None and partitioned is False)
-    gamma = M_ILRMA_GAMMA if gamma is None else gamma
-    settings = checked_settings("m-ilrma", locals())
-    return join("m-ilrma", demixer(settings), nmf(settings), settings)
+    gamma = MinimumVolume.gamma if gamma is None else gamma
+    prior = MinimumVolume(gamma, eta, 1.0 * checked("anneal", anneal))
+    source = _nmf(partitioned)(n_basis, prior=prior, start=nmf_start)
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="m-ilrma")
 
 
 def t_ilrma(
@@ -212,8 +247,9 @@ def t_ilrma(
     Example:
         >>> algo = jaxbss.t_ilrma(nu=100.0, domain=1.0)
     """
-    settings = checked_settings("t-ilrma", locals())
-    return join("t-ilrma", demixer(settings), nmf(settings, StudentT(nu, domain)), settings)
+    source = _nmf(partitioned)(n_basis, StudentT(nu, domain), start=nmf_start)
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="t-ilrma")
 
 
 def ggd_ilrma(
@@ -242,12 +278,9 @@ def ggd_ilrma(
     Example:
         >>> algo = jaxbss.ggd_ilrma(beta=1.0, domain=1.0)
     """
-    settings = checked_settings("ggd-ilrma", locals())
-    if concrete("beta", beta) == 4:
-        source = nmf(settings, SubGaussian(beta, domain))
-        return join("ggd-ilrma", demixer(settings, QuarticDemixing), source, settings)
-    source = nmf(settings, GeneralisedGaussian(beta, domain))
-    return join("ggd-ilrma", demixer(settings), source, settings)
+    source = _nmf(partitioned)(n_basis, GeneralisedGaussian(beta, domain), start=nmf_start)
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="ggd-ilrma")
 
 
 def mnmf(
@@ -274,8 +307,8 @@ def mnmf(
     Example:
         >>> algo = jaxbss.mnmf(n_sources=3)
     """
-    settings = checked_settings("mnmf", locals())
-    return join("mnmf", FullRank(), nmf(settings), settings)
+    source = NMF(n_basis, start=nmf_start)
+    return combine(FullRank(), source, n_sources=n_sources, start=start, name="mnmf")
 
 
 def m_mnmf(
@@ -294,8 +327,8 @@ def m_mnmf(
     Example:
         >>> algo = jaxbss.m_mnmf(n_sources=3)
     """
-    settings = checked_settings("m-mnmf", locals())
-    return join("m-mnmf", FullRank(), nmf(settings), settings)
+    source = NMF(n_basis, prior=MinimumVolume(gamma, eta), start=nmf_start)
+    return combine(FullRank(), source, n_sources=n_sources, start=start, name="m-mnmf")
 
 
 def fastmnmf(
@@ -319,8 +352,9 @@ def fastmnmf(
     Example:
         >>> algo = jaxbss.fastmnmf(n_sources=2, update="iss")
     """
-    settings = checked_settings("fastmnmf", locals())
-    return join("fastmnmf", JointlyDiagonal(settings["update"]), nmf(settings), settings)
+    source = NMF(n_basis, start=nmf_start)
+    spatial = JointlyDiagonal(update)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="fastmnmf")
 
 
 def m_fastmnmf(
@@ -340,8 +374,9 @@ def m_fastmnmf(
     Example:
         >>> algo = jaxbss.m_fastmnmf(n_sources=2)
     """
-    settings = checked_settings("m-fastmnmf", locals())
-    return join("m-fastmnmf", JointlyDiagonal(settings["update"]), nmf(settings), settings)
+    source = NMF(n_basis, prior=MinimumVolume(gamma, eta), start=nmf_start)
+    spatial = JointlyDiagonal(update)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="m-fastmnmf")
 
 
 def cacgmm(
@@ -380,17 +415,8 @@ def cacgmm(
         >>> guided.n_sources
         3
     """
-    settings = checked_settings("cacgmm", locals())
-    if activity is not None:
-        # JAX would compile the cast anew for each length.
-        xp = jnp if is_traced(activity) else np
-        activity = cast(Array, jax.device_put(xp.asarray(activity, float)))
-        if n_sources not in (None, len(activity)):
-            raise ValueError(
-                f"n_sources is {n_sources}, but activity has {len(activity)} rows: leave it out"
-            )
-        settings["n_sources"] = len(activity)
-    return join("cacgmm", CACGMM(activity, settings["weights"]), NoSourceModel(), settings)
+    require_choice("start", checked("start", start), ["plain", "separated"])
+    return combine(CACGMM(activity, weights), n_sources=n_sources, start=start, name="cacgmm")
 
 
 def demixing(
@@ -411,7 +437,16 @@ def demixing(
     Example:
         >>> algo = jaxbss.demixing(jaxbss.auxiva().source, update="ip2")
     """
-    settings = checked_settings("demixing", {k: v for k, v in locals().items() if k != "source"})
-    if not isinstance(source, SourceModel):
-        raise ValueError(f"source must be an instance of a jaxbss.SourceModel, but got {source!r}")
-    return join("demixing", demixer(settings), source, settings)
+    spatial = Demixing(update, n_taps, delay)
+    return combine(spatial, source, n_sources=n_sources, start=start, name="demixing")
+
+
+def _nmf(partitioned: bool) -> type[NMF]:
+    return PartitionedNMF if checked("partitioned", partitioned) else NMF
+
+
+def build(name: str, /, **settings: Any) -> Algorithm:
+    """The algorithm of a method's name and settings, as the command and saved states give them."""
+    require_choice("a recipe's name", name := catalogue.method_name(name), catalogue.CATALOGUE)
+    recipe: Callable[..., Algorithm] = globals()[catalogue.recipe_name(name)]
+    return recipe(**catalogue.checked_settings(name, settings))

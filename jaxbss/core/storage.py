@@ -11,17 +11,14 @@ import numpy as np
 from jax.tree import structure
 
 from jaxbss import catalogue
-from jaxbss.core import recipes as assembly
-from jaxbss.core import starts
-from jaxbss.core.algorithm import Algorithm, State, count_mics
+from jaxbss.core.algorithm import Algorithm, State, checked_state
+from jaxbss.core.recipes import build
 from jaxbss.io.archive import read_archive, write_archive
 from jaxbss.io.formats import FileError
 from jaxbss.kernels.pytree import Label
-from jaxbss.source.nmf import NMF
 
 FORMAT = 1
 MATRIX = "state.whitening.matrix"  # (channels, channels, bins); the second leaf of every state
-WEIGHT = "state.source.unit_weight"
 OPTION = "options."  # before the name of one that is an array, which the header could not hold
 MAX_GUESSES = 8
 T = TypeVar("T")
@@ -31,7 +28,7 @@ Arrays = dict[str, Any]
 def save(path: str | PathLike[str], algo: Algorithm, state: State) -> None:
     """Write a state with its recipe and options, whole or not at all, as an `.npz` archive.
 
-    Of your own source model, the arrays are saved and the code is not: see `load`.
+    Of a `combine` or a model of your own, the arrays are saved and the code is not: see `load`.
 
     Raises:
         ValueError: if the state is not one of `algo`.
@@ -45,8 +42,7 @@ def save(path: str | PathLike[str], algo: Algorithm, state: State) -> None:
     """
     if not isinstance(algo, Algorithm):
         raise ValueError("expected a recipe's result before the state: save(path, algo, state)")
-    count_mics(state)
-    arrays = _migrated(_on_host(_named("state", state)), algo)
+    arrays = _on_host(_named("state", checked_state(state)))
     layout = _layout(algo, arrays[MATRIX], arrays)
     _filled("state", layout, arrays, algo.name)
     if not all(label in _labels(layout) for label in _labels(state)):
@@ -64,7 +60,7 @@ def load(path: str | PathLike[str], algo: Algorithm | None = None) -> tuple[Algo
 
     Args:
         path: the file.
-        algo: needed where the file cannot name its recipe. For your own source model, give an
+        algo: needed where the file cannot name its recipe. For one that you combined, give an
             algorithm built the same way, and get it back with the saved arrays. For a state
             stored by `np.savez(path, *jax.tree.leaves(state))`, give the one that made it.
 
@@ -96,16 +92,10 @@ def _from_leaves(algo: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, Sta
         raise ValueError("it names no recipe. For a list of leaves, write load(path, algo).")
     leaves = list(arrays.values())
     matrix = leaves[1] if len(leaves) > 1 else None
-    if len(names := _named("state", _layout(algo, matrix, arrays))) == len(arrays):
-        arrays = _migrated(dict(zip(names, leaves, strict=True)), algo)
+    layout = _layout(algo, matrix, arrays)
+    if structure(layout).num_leaves == len(leaves):
+        arrays = _on_host(_named("state", checked_state(structure(layout).unflatten(leaves))))
     return algo, _filled("state", _layout(algo, matrix, arrays), arrays, algo.name)
-
-
-def _migrated(arrays: Arrays, algo: Algorithm) -> Arrays:
-    """Version 0.1 had the prior's fixed weight alone. It goes on as one with no fading part."""
-    if not isinstance(algo.source, NMF) or np.ndim(fixed := arrays.get(WEIGHT, 0)) != 1:
-        return arrays
-    return arrays | {WEIGHT: np.stack([fixed, fixed, np.zeros_like(fixed)], -1)}
 
 
 def _from_names(header: Any, given: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, State]:
@@ -118,7 +108,7 @@ def _from_names(header: Any, given: Algorithm | None, arrays: Arrays) -> tuple[A
             raise ValueError("its header is not that of a saved state. Save it again.")
     if whole:
         own = {key: arrays.pop(key) for key in list(arrays) if key.startswith(OPTION)}
-        algo = assembly.build(name, **options | {key[len(OPTION) :]: own[key] for key in own})
+        algo = build(name, **options | {key[len(OPTION) :]: own[key] for key in own})
     elif given is None:
         raise ValueError("it holds a model of your own. Build it again and write load(path, algo).")
     else:
@@ -138,7 +128,7 @@ def _layout(algo: Algorithm, matrix: np.ndarray | None, arrays: Arrays) -> State
     if jax.dtypes.canonicalize_dtype(matrix.dtype) != matrix.dtype:
         raise ValueError("the state is in float64: turn on jax_enable_x64 to keep its precision.")
     # Every start gives the same layout, and this one is the quickest to trace.
-    plain = dataclasses.replace(algo, start=starts.plain)
+    plain = dataclasses.replace(algo, start="plain")
 
     def layout(n_frames: int) -> State:
         X = jax.ShapeDtypeStruct((*matrix.shape[1:], n_frames), matrix.dtype)
@@ -207,7 +197,7 @@ def _options(algo: Algorithm, saved: Arrays) -> Arrays:
         if settings[key].kind is float and key in saved
         else np.asarray(value).item()
         for key, value in catalogue.settings_of(algo).items()
-        if not np.ndim(value)
+        if not np.ndim(value) and not callable(value)
     }
 
 
@@ -218,7 +208,7 @@ def _array_options(algo: Algorithm) -> Arrays:
 def _is_rebuilt(algo: Algorithm, options: Arrays) -> bool:
     """Whether the recipe gives this algorithm back: a part may have been replaced by hand."""
     try:
-        rebuilt: Any = structure(assembly.build(algo.name, **options))
+        rebuilt: Any = structure(build(algo.name, **options))
     except ValueError:
         return False
     return rebuilt == structure(algo)

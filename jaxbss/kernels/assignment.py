@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxbss.kernels.arrays import jit_unless_numpy, namespace, stop_gradient
-from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.pytree import iterate
 
 _MAX_ENUMERATED = 4
 

@@ -14,7 +14,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.arrays import as_complex, namespace, stop_gradient
-from jaxbss.kernels.numerics import einsum, loading, matmul, once, tiny, total
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import einsum, loading, matmul, tiny, total
 
 SHORT = 8  # entries of z
 FUSED = 8  # XLA keeps a concatenation of so many pieces as a step of its own

@@ -1,13 +1,35 @@
-"""The root that the minimum-volume step needs."""
+"""The roots that the minimum-volume step needs."""
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+
+from jaxbss.kernels.numerics import tiny
+from jaxbss.kernels.pytree import iterate
 
 Coefficient = Float[Array, "*shape"]
 
+NEWTON_STEPS = 8  # enough for float64, on coefficients over 20 orders of magnitude
 THIRD_TERM = 0.2  # octaves: the term that a guess leaves out moves the root by up to 0.55
 MEAN_SAG = 0.043  # half the largest gap between log₂(1 + m) and m
+
+
+def general_root(a: Coefficient, b: Coefficient, c: Coefficient, order: ArrayLike) -> Coefficient:
+    """The positive root of ar + b − c/rᵒʳᵈᵉʳ, for order ≥ 1, a ≥ 0, c > 0, and b > 0 where a = 0.
+
+    In log r, the logarithm of the positive terms over the negative is convex or concave, with a
+    slope of at least 1. So Newton's method converges from anywhere.
+    """
+    terms = a, jnp.maximum(b, 0), jnp.maximum(-b, 0), c
+    log_a, above, below, log_c = (jnp.log(term + tiny(c) ** 2) for term in terms)
+
+    def newton(t: Coefficient) -> Coefficient:
+        rising, falling = log_a + t, log_c - order * t
+        slope = jax.nn.sigmoid(rising - above) + order * jax.nn.sigmoid(falling - below)
+        return t - (jnp.logaddexp(rising, above) - jnp.logaddexp(falling, below)) / slope
+
+    return jnp.exp(iterate(newton, jnp.zeros_like(c), NEWTON_STEPS)[0])
 
 
 @jax.custom_jvp
@@ -16,7 +38,7 @@ def positive_root(a: Coefficient, b: Coefficient, c: Coefficient) -> Coefficient
 
     Any two of the three terms give a root, and the deciding pair's is a guess within 25%. Halley's
     method on the cubic over r then gains digits about fourfold a step. Cardano's formula would
-    cancel badly for small a, and costs several times as much.
+    cancel badly for small a, and `general_root` costs several times as much.
     """
     log_a, log_b, log_c = _rough_log2(a), _rough_log2(abs(b)), _rough_log2(c)
     without_b = (log_c - log_a) * (1 / 3)

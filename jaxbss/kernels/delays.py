@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.backend import once
 from jaxbss.kernels.blocks import in_blocks
 from jaxbss.kernels.covariance import Parts, Vectors, filtered, packed_sums, turned
-from jaxbss.kernels.numerics import once, pad_last, total
+from jaxbss.kernels.numerics import pad_last, total
 from jaxbss.options import require_taps
 
 WRITTEN_OUT = 64  # entries of z: a longer sum would take long to compile

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels.arrays import as_complex, namespace
-from jaxbss.kernels.numerics import einsum, epsilon, once, total
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import einsum, epsilon, total
 from jaxbss.kernels.small import identity
 
 Packed = Float[Any, "*batch m m long"]

@@ -1,16 +1,19 @@
 """Every floor of the library, scaled to the floating-point type, and exact products."""
 
+import math
 import operator
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jax.typing import DTypeLike
+from jaxtyping import Float, Inexact, PRNGKeyArray
 
 from jaxbss.kernels.arrays import namespace, stop_gradient
+from jaxbss.kernels.backend import once
 
 T = TypeVar("T")
 Array = Any  # JAX's or NumPy's: a result is of the same kind
@@ -39,6 +42,17 @@ def ratio(numerator: Float[Array, "*a"], denominator: Float[Array, "*a"]) -> Flo
     """A multiplicative step's ratio. The guard only moves it towards 1, so it still descends."""
     guard = tiny(numerator)
     return (numerator + guard) / (denominator + guard)
+
+
+def rsqrt(value: Float[Array, "*a"]) -> Float[Array, "*a"]:
+    """1/√value, for a value that rounding may have taken to zero or below."""
+    return jax.lax.rsqrt(jnp.maximum(value, tiny(value) ** 2))
+
+
+def raised(base: Float[Array, "*a"], exponent: Any) -> Float[Array, "*a"]:
+    """base ** exponent, for a positive base. XLA vectorises roots, exp and log, but not pow."""
+    is_root = isinstance(exponent, float) and exponent == 0.5
+    return jnp.sqrt(base) if is_root else jnp.exp(exponent * jnp.log(base))
 
 
 def share(parts: Float[Array, "parts *a"]) -> Float[Array, "parts *a"]:
@@ -93,27 +107,6 @@ def zero_unless_finite(z: Inexact[Array, "*a"]) -> Inexact[Array, "*a"]:
     return jnp.where(jnp.isfinite((z.real * 0 + z.imag * 0).sum()), z, 0)
 
 
-@jax.custom_jvp
-def once(values: T) -> T:
-    """Compute values once and store them.
-
-    The compiler would rather recompute them inside each use. That is slow where they are used many
-    times, and wrong where all uses must see the same rounding. On a CPU it does so even across a
-    barrier, but not into a branch whose outcome it cannot see.
-    """
-
-    def through_branch(values: T) -> T:
-        always = jax.lax.optimization_barrier(True)
-        return jax.lax.cond(always, lambda v: v, partial(jax.tree.map, jnp.zeros_like), values)
-
-    return jax.lax.platform_dependent(
-        values, cpu=through_branch, default=jax.lax.optimization_barrier
-    )
-
-
-once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
-
-
 def pad_last(x: Array, before: int, after: int) -> Array:
     """Pad the last axis; a negative amount crops."""
     if namespace(x) is np:
@@ -147,12 +140,24 @@ def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> 
     return jax.lax.complex(parts[0, 0] - parts[1, 1], parts[0, 1] + parts[1, 0])
 
 
-# Moving averages.
-
-
 def averaged(x: Float[Any, "*shape"], width: int, axis: int = -1) -> Float[Any, "*shape"]:
     """The mean over an odd number of neighbours, mirrored at the ends."""
     xp, length, axis = namespace(x), x.shape[axis], axis % x.ndim
     margins = [(width // 2,) * 2 if one == axis else (0, 0) for one in range(x.ndim)]
     padded, before = xp.pad(x, margins, "symmetric"), (slice(None),) * axis
     return total(padded[*before, k : k + length] for k in range(width)) * (1 / width)
+
+
+def uniform_rows(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike
+) -> Float[Array, "rows *rest"]:
+    """U(0.1, 1) in any type alike. Each row has its own key, so more rows change no earlier one."""
+
+    # jax.random.uniform and split count with 64-bit integers, which accelerators only emulate.
+    def keys(key: Array, count: int) -> Array:
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
+
+    each_value = jax.vmap(keys, (0, None))(keys(key, shape[0]), math.prod(shape[1:]))
+    words = jax.random.key_data(each_value)
+    fractions = ((words[..., 0] ^ words[..., 1]) >> 9).astype(jnp.float32) * 2.0**-23
+    return once(0.1 + 0.9 * fractions).astype(dtype).reshape(shape)

@@ -76,7 +76,9 @@ def compiled(*static: str) -> Callable[[F], F]:
 
             # JAX keeps programs as long as their function lives, so each kind gets its own.
             def own(arrays: dict[str, Any]) -> Any:
-                return _on_any_mesh(lambda arrays: function(**arrays, **fixed), arrays)
+                # Accelerators would multiply float32 in fewer bits, in a user's parts too.
+                with jax.default_matmul_precision("highest"):
+                    return _on_any_mesh(lambda arrays: function(**arrays, **fixed), arrays)
 
             own.__name__ = function.__name__
             kind = function, *fixed.items(), *map(type, fixed.values()), tree, shapes

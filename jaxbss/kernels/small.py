@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbss.kernels.arrays import as_complex, namespace
-from jaxbss.kernels.numerics import abs2, once, total
+from jaxbss.kernels.backend import once, tuned
+from jaxbss.kernels.numerics import abs2, total
 
 
 def identity(like: Inexact[Array, "*batch m m long"]) -> Inexact[Array, "*batch m m long"]:
@@ -76,7 +77,7 @@ def inverse(
     a: Complex[Array, "m m long"],
 ) -> tuple[Complex[Array, "m m long"], Float[Array, " long"]]:
     """The inverse and log |det|²."""
-    return _inverse_2x2(a) if len(a) == 2 else _gauss_jordan(a)
+    return _inverse_2x2(a) if len(a) == 2 else _inverse(a)
 
 
 def _inverse_2x2(a: Array) -> tuple[Array, Array]:
@@ -101,3 +102,9 @@ def _gauss_jordan(a: Array) -> tuple[Array, Array]:
 
     table, pivots = jax.lax.scan(eliminate, jnp.concatenate([a, identity(a)], 1), rows[:, 0])
     return table[:, size:], jnp.log(abs2(pivots)).sum(0)
+
+
+@tuned(_gauss_jordan)
+def _inverse(a: Array) -> tuple[Array, Array]:
+    a = jnp.moveaxis(a, -1, 0)
+    return jnp.moveaxis(jnp.linalg.inv(a), 0, -1), 2 * jnp.linalg.slogdet(a)[1]

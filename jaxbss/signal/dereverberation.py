@@ -11,13 +11,14 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbss import limits
 from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.backend import once
 from jaxbss.kernels.blocks import BLOCK_VALUES, VECTOR, in_blocks
 from jaxbss.kernels.covariance import decorrelated
 from jaxbss.kernels.delays import Delayed, Outputs
-from jaxbss.kernels.iteration import iterate
 from jaxbss.kernels.lengths import resized, round_frames
-from jaxbss.kernels.numerics import abs2, loading, once, pad_last, tiny, total
+from jaxbss.kernels.numerics import abs2, loading, pad_last, tiny, total
 from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.kernels.pytree import iterate
 from jaxbss.options import require_count, require_taps
 from jaxbss.signal.transform import at_unit_peak, require_spectrogram
 

@@ -1,4 +1,4 @@
-"""What every source model provides."""
+"""What every source model provides, and the two that need nothing more."""
 
 from functools import partial
 from typing import Any
@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.kernels.planes import Planes
-from jaxbss.kernels.pytree import pytree
+from jaxbss.kernels.numerics import power_floor
+from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.pytree import pytree, shapes
 from jaxbss.observation import Observation
 
 
 class SourceModel:
-    """The base of source models. Subclass it, and make the subclass a pytree of arrays.
+    """The base of source models. Subclass it, and make the subclass a `pytree`.
 
     Only `variances` is required. A model that carries a state from one iteration to the next
     also overrides `init` and `update`. Each method gets an `Observation`. A model with a basis and
@@ -21,14 +22,12 @@ class SourceModel:
     that a source of variance 1 has at the microphone, (sources, 1, bins).
 
     Example:
-        >>> @jax.tree_util.register_dataclass
-        ... @dataclasses.dataclass(frozen=True)
+        >>> @jaxbss.pytree
         ... class Blend(jaxbss.SourceModel):
         ...     local: float = 0.1
         ...
         ...     def variances(self, state, observed):
-        ...         pairs = zip(observed.power, observed.frame_power)
-        ...         return [self.local * power + frame[None] for power, frame in pairs]
+        ...         return self.local * observed.power + observed.frame_power[:, None]
         >>> algo = jaxbss.demixing(Blend())
     """
 
@@ -48,9 +47,9 @@ class SourceModel:
         return state
 
     def variances(self, state: Any, observed: Observation) -> Planes:
-        """One positive array per source, (bins, frames) or (1, frames).
+        """Each source's variance, above zero: (sources, bins, frames) or (sources, 1, frames).
 
-        The spatial step weights each point by the reciprocal.
+        The demixing step weights each point by the reciprocal.
         """
         raise NotImplementedError(f"{type(self).__name__} must define variances(state, observed)")
 
@@ -68,17 +67,15 @@ class SourceModel:
             first = self.init(observed, jax.random.key(0))
             return self.update(first, observed) if n_updates else first
 
-        shapes = _shapes(state)
-        if any(shapes == _shapes(jax.eval_shape(partial(made, n))) for n in (0, 1)):
+        if any(shapes(state) == shapes(jax.eval_shape(partial(made, n))) for n in (0, 1)):
             return None
-        return f"{type(self).__name__} would not make one with the shapes {shapes[1]}"
+        return f"{type(self).__name__} would not make one with the shapes {shapes(state)[1]}"
 
     def hand_over(self, state: Any) -> Any:
         """What the next model's `resume` gets as `previous`."""
         return state
 
-    # For a model whose state is None, and so cannot say by `with_frames` that padding is harmless.
-    _pads_without_state = False
+    _ignores_silence = False  # whether silent frames may be added, so that lengths share programs
 
     def with_frames(self, state: Any, extra: int) -> Any:
         """The state with `extra` silent frames appended, or dropped if it is negative.
@@ -92,10 +89,39 @@ class SourceModel:
 class NoSourceModel(SourceModel):
     """For a spatial model that reads no variances."""
 
+    _ignores_silence = True
+
     def variances(self, state: None, observed: Observation) -> Planes:
         return observed.power
 
 
-def _shapes(state: Any) -> tuple[Any, list[tuple[int, ...]]]:
-    leaves, structure = jax.tree.flatten(state)
-    return structure, [getattr(leaf, "shape", ()) for leaf in leaves]
+@pytree
+class TimeVaryingGauss(SourceModel):
+    """AuxIVA's Gaussian model: a frame's variance is its mean power over the bins.
+
+    Example:
+        >>> algo = jaxbss.combine(jaxbss.spatial.Demixing(), jaxbss.source.TimeVaryingGauss())
+    """
+
+    model, _ignores_silence = "gauss", True
+
+    def variances(self, state: None, observed: Observation) -> Planes:
+        return jnp.maximum(observed.frame_power, power_floor(observed.frame_power))[:, None]
+
+
+@pytree
+class Laplace(TimeVaryingGauss):
+    """AuxIVA's Laplace model: a frame of norm r costs 2r, and the variance r majorises that.
+
+    Example:
+        >>> algo = jaxbss.combine(jaxbss.spatial.Demixing(), jaxbss.source.Laplace())
+    """
+
+    model = "laplace"
+
+    def variances(self, state: None, observed: Observation) -> Planes:
+        return jnp.sqrt(super().variances(state, observed) * observed.support.bins.sum())
+
+    def penalty(self, state: None, observed: Observation) -> Float[Array, ""]:
+        norm, (bins, frames) = self.variances(state, observed)[:, 0], observed.support
+        return ((norm - bins.sum() * jnp.log(norm)) * frames[None]).sum()

@@ -1,22 +1,21 @@
-"""The low-rank source model R = WH, with or without the minimum-volume prior."""
+"""The low-rank source model: each source's variance is λ = WH.    (5)"""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbss.kernels.iteration import iterate
-from jaxbss.kernels.numerics import einsum, pad_last, ratio, tiny
-from jaxbss.kernels.planes import Planes, each, stack
-from jaxbss.kernels.pytree import Label, pytree, static
-from jaxbss.kernels.random import uniform_rows
-from jaxbss.observation import Observation, Support
+from jaxbss.catalogue import check_fields
+from jaxbss.kernels import passes
+from jaxbss.kernels.numerics import pad_last, tiny, uniform_rows
+from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.pytree import Label, iterate, pytree, static
+from jaxbss.observation import Observation
 from jaxbss.source.likelihoods import Gaussian, Likelihood
-from jaxbss.source.minvol import MinimumVolume, Units
 from jaxbss.source.model import SourceModel
+from jaxbss.source.priors import Activation, Basis, Factors, Flat, MinimumVolume, Prior, Slopes
 from jaxbss.source.snpa import snpa
 
 # With too few microphones the spectra must do more of the work, so they get more detail.
@@ -24,29 +23,101 @@ BASES, UNDERDETERMINED_BASES = 10, 64
 FIT_STEPS, UNDERDETERMINED_FIT_STEPS = 12, 25  # to fit sources that are already apart
 SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would never move
 
+Gain = Float[Array, "sources 1 bins"]  # the amplitude at a microphone of a source of variance 1
+
 
 class NMFState(NamedTuple):
-    basis: Float[Array, "sources bases bins"]  # Wᵀ: the long axis goes last, for speed
-    activation: Float[Array, "sources bases frames"]  # zero in silent frames
-    unit_weight: Units | None = None  # the prior's γ at `gamma=1`
+    basis: Float[Array, "sources bases bins"]  # Wᵀ
+    activation: Activation  # zero in silent frames
+    unit_weight: Any = None  # the prior's state
     likelihood: Label | None = None  # which sets the domain of WH
     share: Float[Array, "sources bases"] | None = None  # where all sources have one pool of bases
+
+    @property
+    def W(self) -> Basis:
+        return self.basis.mT
 
 
 @pytree
 class NMF(SourceModel):
+    """Nonnegative matrix factorisation: each source's variance is WH, as in ILRMA and MNMF.
+
+    Args:
+        n_basis: the columns of each W: 10 by default, or 64 with more sources than channels.
+        likelihood: `Gaussian()`, `StudentT()` or `GeneralisedGaussian()`.
+        prior: `MinimumVolume()`, a `Prior` of your own, or None.
+        start: "random", or "snpa" to pick the bases from the frames.
+
+    Example:
+        >>> source = jaxbss.source
+        >>> model = source.NMF(10, likelihood=source.StudentT(100), prior=source.MinimumVolume())
+    """
+
     partitioned = False
-    likelihood: Likelihood = Gaussian()
-    prior: MinimumVolume | None = None
     n_basis: int | None = static(default=None)
-    start: str = static(default="random")
+    likelihood: Likelihood = Gaussian()
+    prior: Prior | None = None
+    start: str = "random"
+
+    def __post_init__(self) -> None:
+        check_fields(self, start="nmf_start")
+        if not isinstance(self.likelihood, Likelihood) or not isinstance(self.prior, Prior | None):
+            raise ValueError(
+                "NMF takes a likelihood such as source.StudentT() and a prior such as "
+                f"source.MinimumVolume(), but got {self.likelihood!r} and {self.prior!r}"
+            )
+
+    def update(self, state: NMFState, observed: Observation) -> NMFState:
+        """W and then H take a step, each on fresh slopes. Without a prior the steps are
+
+        W ← W · √(aHᵀ / bHᵀ),    H ← H · √(Wᵀa / Wᵀb).    (13), (14), (44), (45)
+        """
+        prior, support = self.prior or Flat(), observed.support
+
+        a, b = self._slopes(state, observed)
+        slopes = self._scaled(*(self._in_basis(state, one) for one in (a, b)), observed)
+        W = prior.update_basis(_factors(state, observed), slopes)
+        state = state._replace(basis=jnp.maximum(W, tiny(W)).mT)
+
+        a, b = self._slopes(state, observed)
+        counted = state._replace(basis=state.basis * support.bins[None, None])
+        slopes = self._scaled(*(self._in_activation(counted, one) for one in (a, b)), observed)
+        H = prior.update_activation(_factors(state, observed), slopes)
+        state = state._replace(activation=jnp.maximum(H, tiny(H)) * support.frames[None, None])
+        return state._replace(unit_weight=prior.update(_factors(state, observed)))
+
+    def variances(self, state: NMFState, observed: Observation) -> Planes:
+        return self.likelihood.variances(self._models(state, observed), observed)
+
+    def penalty(self, state: NMFState, observed: Observation) -> Float[Array, ""]:
+        excess = self.likelihood.penalty(self._models(state, observed), observed)
+        return excess + (self.prior or Flat()).penalty(_factors(state, observed))
+
+    def _models(self, state: NMFState, observed: Observation) -> Planes:
+        """WH plus a floor; 1 in silent frames, where it only has to be harmless."""
+        floor = jnp.where(observed.support.frames > 0, self.likelihood.floor(state.basis), 1)
+        return passes.low_rank(state.W, state.activation, floor)
+
+    def _slopes(self, state: NMFState, observed: Observation) -> tuple[Planes, Planes]:
+        return self.likelihood.slopes(self._models(state, observed), observed)
+
+    def _in_basis(self, state: NMFState, slope: Planes) -> Basis:
+        return passes.times_activation(slope, state.activation)
+
+    def _in_activation(self, state: NMFState, slope: Planes) -> Activation:
+        return passes.basis_times(state.W, slope)
+
+    def _scaled(self, a: Array, b: Array, observed: Observation) -> Slopes:
+        """Covariances are known to descend with the Gaussian's exponent, and with no larger one."""
+        scale = 2 / self.likelihood.domain
+        return Slopes(a * scale, b * scale, self.likelihood.exponent if observed.separable else 0.5)
 
     def init(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
-        return self._weighed(self._first_factors(observed, key), observed)
+        return self._with_prior(self._first_factors(observed, key), observed, "init")
 
     def resume(self, previous: Any, observed: Observation, key: PRNGKeyArray) -> NMFState:
         state = self._first_factors(observed, key)
-        shares_domain = self.likelihood.is_variance and isinstance(previous, NMFState)
+        shares_domain = isinstance(self.likelihood, Gaussian) and isinstance(previous, NMFState)
         if shares_domain and previous.basis.shape == state.basis.shape:
             state = previous._replace(likelihood=state.likelihood)
         else:
@@ -54,15 +125,41 @@ class NMF(SourceModel):
             steps = UNDERDETERMINED_FIT_STEPS if _underdetermined(observed) else FIT_STEPS
             state, _ = iterate(lambda state: plain.update(state, observed), state, steps)
         scale = state.activation.max(-1, keepdims=True) + tiny(state.activation)
-        state = state._replace(basis=state.basis * scale, activation=state.activation / scale)
-        state = self._weighed(state, observed)
-        if self.prior is None or state.unit_weight is None:
-            return state
-        return state._replace(unit_weight=self.prior.settled(state.unit_weight))
+        return self._with_prior(_rescaled(state, scale), observed, "resume")
+
+    def from_factors(
+        self, W: Basis | None, H: Activation | None, gain: Gain, observed: Observation, key: Array
+    ) -> NMFState:
+        """The first state, with either factor or both as `factors` gives them."""
+        if self.partitioned:
+            raise ValueError("a pool of bases cannot start from each source's factors: use NMF")
+        n_sources, n_bins, n_frames = observed.power.shape
+        size = self.n_basis or (jnp.shape(W)[-1] if H is None else jnp.shape(H)[-2])
+        for name, given, axes, shape in (
+            ("basis", W, "bins, bases", (n_sources, n_bins, size)),
+            ("activation", H, "bases, frames", (n_sources, size, n_frames)),
+        ):
+            if given is not None and given.shape != shape:
+                raise ValueError(f"{name} must be (sources, {axes}) = {shape}, not {given.shape}")
+        state = dataclasses.replace(self, n_basis=size)._first_factors(observed, key)
+        if W is not None:
+            basis = W.mT.astype(gain.dtype) / gain**self.likelihood.domain
+            state = state._replace(basis=jnp.maximum(basis, tiny(gain)))
+        if H is not None:
+            H = jnp.maximum(H.astype(gain.dtype), tiny(gain)) * observed.support.frames[None, None]
+            top = H.max(-1, keepdims=True)
+            scale = top / (self.prior or Flat()).bound(top)
+            state = _rescaled(state._replace(activation=H), scale)
+        return self._with_prior(state, observed, "init")
+
+    def factors(self, state: Any, gain: Gain) -> tuple[Basis, Activation]:
+        if reason := self._foreign(state, len(gain)):
+            raise ValueError(f"the state is another method's, as {reason}: see init_from")
+        return (state.basis * gain**self.likelihood.domain).mT, state.activation
 
     def hand_over(self, state: NMFState) -> NMFState | None:
         """Any other domain may be traced, so nothing can tell whether the next model shares it."""
-        return state if self.likelihood.is_variance else None
+        return state if isinstance(self.likelihood, Gaussian) else None
 
     def mismatch(self, state: Any, observed: Observation) -> str | None:
         reason = self._foreign(state, len(observed.power))
@@ -70,25 +167,13 @@ class NMF(SourceModel):
             return f"it is for {state.activation.shape[-1]} frames, not {n_frames}"
         return reason
 
-    def with_frames(self, state: NMFState, extra: int) -> NMFState:
-        return state._replace(activation=pad_last(state.activation, 0, extra))
+    def with_frames(self, state: NMFState, extra: int) -> NMFState | None:
+        padded = state._replace(activation=pad_last(state.activation, 0, extra))
+        return padded if self._ignores_silence else None
 
-    def factors(self, state: Any, gain: Float[Array, "sources 1 bins"]) -> tuple[Array, Array]:
-        if reason := self._foreign(state, len(gain)):
-            raise ValueError(f"the state is another method's, as {reason}: see init_from")
-        return (state.basis * gain**self.likelihood.domain).swapaxes(1, 2), state.activation
-
-    def update(self, state: NMFState, observed: Observation) -> NMFState:
-        return self._update_activation(self._update_basis(state, observed), observed)
-
-    def variances(self, state: NMFState, observed: Observation) -> Planes:
-        return self.likelihood.variances(self._models(state, observed.support), observed)
-
-    def penalty(self, state: NMFState, observed: Observation) -> Float[Array, ""]:
-        penalty = self.likelihood.penalty(self._models(state, observed.support), observed)
-        if self.prior is not None and state.unit_weight is not None:
-            penalty += self.prior.penalty(state.basis, state.unit_weight, observed.support)
-        return jnp.asarray(penalty, state.basis.dtype)
+    @property
+    def _ignores_silence(self) -> bool:  # type: ignore[override]
+        return self.prior is None or type(self.prior) is MinimumVolume
 
     def _foreign(self, state: Any, n_sources: int) -> str | None:
         """Why steps from this state would override an option."""
@@ -100,71 +185,40 @@ class NMF(SourceModel):
             return f"its factors are those of the {state.likelihood.value} likelihood"
         if state.basis.shape[:2] != (n_sources, self.n_basis or state.basis.shape[1]):
             return "it has {} × {} bases".format(*state.basis.shape)
-        if self.prior is not None and state.unit_weight is None:
+        if isinstance(self.prior, MinimumVolume) and state.unit_weight is None:
             return "it has no weight for the prior"
         return None
 
-    def _update_basis(self, state: NMFState, observed: Observation) -> NMFState:
-        a, b = self._projected_slopes("kt,ft->kf", state.activation, state, observed)
-        if self.prior is None or state.unit_weight is None:
-            factor = self.likelihood.step(ratio(a, b))
-        else:
-            factor = self.prior.step(state.basis, state.unit_weight, a, b, observed.support)
-            state = state._replace(unit_weight=self.prior.cooled(state.unit_weight))
-        return state._replace(basis=jnp.maximum(state.basis * factor, tiny(factor)))
-
-    def _update_activation(self, state: NMFState, observed: Observation) -> NMFState:
-        support = observed.support
-        counted = state.basis * support.bins[None, None]
-        a, b = self._projected_slopes("kf,ft->kt", counted, state, observed)
-        activation = jnp.maximum(state.activation * self.likelihood.step(ratio(a, b)), tiny(a))
-        if self.prior is not None:
-            activation = self.prior.bound(activation)
-        return state._replace(activation=activation * support.frames[None, None])
-
-    def _projected_slopes(
-        self, subscripts: str, factors: Array, state: NMFState, observed: Observation
-    ) -> list[Array]:
-        """The objective's two slopes, each multiplied into the other factor."""
-        return [
-            stack(each(partial(einsum, subscripts), factors, slope))
-            for slope in self.likelihood.slopes(self._models(state, observed.support), observed)
-        ]
-
-    def _models(self, state: NMFState, support: Support) -> Planes:
-        """WH plus a floor; 1 in silent frames, where it only has to be harmless."""
-        floor = jnp.where(support.frames > 0, self.likelihood.floor(state.basis), 1)[None]
-        return each(lambda w, h: einsum("kf,kt->ft", w, h) + floor, state.basis, state.activation)
-
     def _first_factors(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
-        n_sources, support = len(observed.power), observed.support
+        n_sources, (bins, frames) = len(observed.power), observed.support
         n_basis = self.n_basis or (UNDERDETERMINED_BASES if _underdetermined(observed) else BASES)
-        n_bins, dtype = len(support.bins), support.bins.dtype
-        draws = uniform_rows(key, (n_bins + len(support.frames), n_sources, n_basis), dtype)
-        basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [n_bins], -1)
+        draws = uniform_rows(key, (len(bins) + len(frames), n_sources, n_basis), bins.dtype)
+        basis, activation = jnp.split(jnp.moveaxis(draws, 0, -1), [len(bins)], -1)
         if self.start == "snpa":
-            basis, activation = self._lifted_snpa(basis, activation, observed)
+            power, exponent = observed.power + tiny(frames), self.likelihood.domain / 2
+            scale = power.max((1, 2), keepdims=True)
+            data = (power / scale) ** exponent * frames[None, None]
+            picked, fitted = jax.vmap(lambda plane: snpa(plane, n_basis))(data)
+            basis = picked + SNPA_LIFT * basis * data.sum(-1)[:, None] / frames.sum()
+            basis = jnp.maximum(basis * scale**exponent, tiny(basis))
+            activation = (1 - SNPA_LIFT) * fitted + SNPA_LIFT * activation
         label = Label(self.likelihood.name)
-        return NMFState(basis, activation * support.frames[None, None], likelihood=label)
+        return NMFState(basis, activation * frames[None, None], likelihood=label)
 
-    def _lifted_snpa(
-        self, random_basis: Array, random_activation: Array, observed: Observation
-    ) -> tuple[Array, Array]:
-        n_basis, frames = random_basis.shape[1], observed.support.frames
-        power = stack(observed.power) + tiny(frames)
-        scale = power.max((1, 2), keepdims=True)
-        exponent = self.likelihood.domain / 2
-        data = (power / scale) ** exponent * frames[None, None]
-        basis, activation = jax.vmap(lambda plane: snpa(plane, n_basis))(data)
-        basis += SNPA_LIFT * random_basis * data.sum(-1)[:, None] / frames.sum()
-        activation = (1 - SNPA_LIFT) * activation + SNPA_LIFT * random_activation
-        return jnp.maximum(basis * scale**exponent, tiny(basis)), activation
+    def _with_prior(self, state: NMFState, observed: Observation, start: str) -> NMFState:
+        misfit = observed.power / self.likelihood.scale(self._models(state, observed))
+        factors = _factors(state, observed)._replace(state=None)
+        return state._replace(unit_weight=getattr(self.prior or Flat(), start)(factors, misfit))
 
-    def _weighed(self, state: NMFState, observed: Observation) -> NMFState:
-        if self.prior is None:
-            return state._replace(unit_weight=None)
-        models = self._models(state, observed.support)
-        return state._replace(unit_weight=self.prior.unit_weight(state.basis, models, observed))
+
+def _factors(state: NMFState, observed: Observation) -> Factors:
+    H = jnp.maximum(state.activation, tiny(state.activation))
+    return Factors(state.W, H, observed.support, state.unit_weight)
+
+
+def _rescaled(state: NMFState, scale: Float[Array, "sources bases 1"]) -> NMFState:
+    """The same product, with this much moved from H into W."""
+    return state._replace(basis=state.basis * scale, activation=state.activation / scale)
 
 
 def _underdetermined(observed: Observation) -> bool:

@@ -1,80 +1,87 @@
-"""One pool of bases for all sources: Rₙ = W diag(zₙ) H (Kitamura et al. 2016)."""
+"""One pool of bases for all sources."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxbss.kernels.numerics import einsum, ratio, tiny
-from jaxbss.kernels.planes import Planes, each, stack
+from jaxbss.kernels.numerics import tiny, uniform_rows
+from jaxbss.kernels.passes import Planes
 from jaxbss.kernels.programs import compiled
 from jaxbss.kernels.pytree import pytree
-from jaxbss.kernels.random import uniform_rows
-from jaxbss.observation import Observation, Support
-from jaxbss.source.nmf import BASES, NMF, NMFState
-
-
-@compiled("count")
-def _repeated(activation: Float[Array, "1 bases frames"], count: int) -> Array:
-    return jnp.repeat(activation, count, 0)
+from jaxbss.observation import Observation
+from jaxbss.source.nmf import BASES, NMF, Gain, NMFState
+from jaxbss.source.priors import Activation, Basis, Flat
 
 
 @pytree
 class PartitionedNMF(NMF):
-    """Its state has the factors of one source, and each source's `share` of each basis."""
+    """As `NMF`, but each source takes what it needs from one pool: λₙ = W diag(zₙ) H.
+
+    `n_basis` is the pool's size, by default 10 for each source. A prior sees the pool as the
+    factors of one source. Kitamura et al., "Determined blind source separation unifying independent
+    vector analysis and nonnegative matrix factorization", IEEE/ACM TASLP, 2016.
+
+    Example:
+        >>> model = jaxbss.source.PartitionedNMF(20)
+    """
 
     partitioned = True
 
-    def update(self, state: NMFState, observed: Observation) -> NMFState:
-        return super().update(self._update_share(state, observed), observed)
+    def update(self, state: Any, observed: Observation) -> NMFState:
+        """z takes a step like those of W and H, and before them."""
+        counted = _apart(state)._replace(activation=state.activation)
+        counted = counted._replace(basis=counted.basis * observed.support.bins[None, None])
+        a, b = (
+            (NMF._in_activation(self, counted, slope) * state.activation).sum(-1)
+            for slope in self._slopes(state, observed)
+        )
+        share = jnp.maximum(state.share * self._scaled(a, b, observed).best(), tiny(a))
+        # Like H, z could otherwise take the scale that the prior squeezes out of W.
+        return super().update(state._replace(share=(self.prior or Flat()).bound(share)), observed)
 
-    def factors(self, state: Any, gain: Float[Array, "sources 1 bins"]) -> tuple[Array, Array]:
+    def factors(self, state: Any, gain: Gain) -> tuple[Basis, Activation]:
         basis, activation = super().factors(state, gain)
-        activation = _repeated(activation, len(gain))
-        return basis * state.share[:, None], activation
+        return basis * state.share[:, None], _repeated(activation, len(gain))
+
+    def _models(self, state: Any, observed: Observation) -> Planes:
+        return super()._models(_apart(state), observed)
+
+    def _in_basis(self, state: Any, slope: Planes) -> Basis:
+        return super()._in_basis(_apart(state), slope).sum(0, keepdims=True)
+
+    def _in_activation(self, state: Any, slope: Planes) -> Activation:
+        shared = state._replace(basis=state.basis * state.share[..., None])
+        return super()._in_activation(shared, slope).sum(0, keepdims=True)
 
     def _foreign(self, state: Any, n_sources: int) -> str | None:
         if getattr(state, "share", None) is None or len(state.share) != n_sources:
             return f"it has no pool of bases for {n_sources} sources"
         return super()._foreign(state._replace(share=None), 1)
 
-    def _update_share(self, state: Any, observed: Observation) -> NMFState:
-        counted = state.basis[0] * observed.support.bins[None]
-        a, b = (
-            (stack(each(partial(einsum, "kf,ft->kt", counted), slope)) * state.activation).sum(-1)
-            for slope in self.likelihood.slopes(self._models(state, observed.support), observed)
-        )
-        share = jnp.maximum(state.share * self.likelihood.step(ratio(a, b)), tiny(a))
-        # Like H, z could otherwise take the scale that the prior squeezes out of W.
-        return state._replace(share=share if self.prior is None else self.prior.bound(share))
-
-    def _projected_slopes(
-        self, subscripts: str, factors: Array, state: Any, observed: Observation
-    ) -> list[Array]:
-        shared = factors * state.share[..., None]
-        slopes = super()._projected_slopes(subscripts, shared, state, observed)
-        return [slope.sum(0, keepdims=True) for slope in slopes]
-
-    def _models(self, state: Any, support: Support) -> Planes:
-        basis = jnp.broadcast_to(state.basis, (len(state.share), *state.basis.shape[1:]))
-        apart = NMFState(basis, state.activation * state.share[..., None])
-        return super()._models(apart, support)
-
     def _first_factors(self, observed: Observation, key: PRNGKeyArray) -> NMFState:
         n_sources = len(observed.power)
         n_basis = self.n_basis or BASES * n_sources
-        pool = NMF(self.likelihood, None, n_basis, self.start)
-        state = pool.init(observed._replace(power=[stack(observed.power).mean(0)]), key)
+        pool = NMF(n_basis, self.likelihood, start=self.start)
+        state = pool.init(observed.with_power(observed.power.mean(0, keepdims=True)), key)
         other_key = jax.random.fold_in(key, jnp.uint32(2**32 - 1))
         share = uniform_rows(other_key, (n_sources, n_basis), state.basis.dtype)
         return state._replace(share=share / share.sum(0, keepdims=True))
 
-    def _weighed(self, state: Any, observed: Observation) -> NMFState:
-        """Shares go up to 1, and the pool's one penalty has the weight of all sources."""
+    def _with_prior(self, state: Any, observed: Observation, start: str) -> NMFState:
+        """The shares start at no more than 1."""
         top = state.share.max(0, keepdims=True)
         state = state._replace(basis=state.basis * top[..., None], share=state.share / top)
-        copies = jnp.broadcast_to(state.basis, (len(state.share), *state.basis.shape[1:]))
-        weight = super()._weighed(state._replace(basis=copies), observed).unit_weight
-        return state._replace(unit_weight=None if weight is None else weight.sum(0, keepdims=True))
+        return super()._with_prior(state, observed, start)
+
+
+def _apart(state: Any) -> NMFState:
+    """Each source's own factors: W and diag(zₙ) H."""
+    basis = jnp.broadcast_to(state.basis, (len(state.share), *state.basis.shape[1:]))
+    return NMFState(basis, state.activation * state.share[..., None])
+
+
+@compiled("count")
+def _repeated(activation: Array, count: int) -> Activation:
+    return jnp.repeat(activation, count, 0)

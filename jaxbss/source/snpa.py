@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.kernels.iteration import iterate
-from jaxbss.kernels.numerics import einsum, once, tiny
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import einsum, tiny
+from jaxbss.kernels.pytree import iterate
 
 PROJECTION_STEPS = 30
 

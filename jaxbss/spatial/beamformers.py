@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.kernels import covariance, hermitian, spectral
+from jaxbss.kernels import covariance, hermitian
+from jaxbss.kernels import eigen as spectral
 from jaxbss.kernels.covariance import Matrices, Vectors, covariances, divided
 from jaxbss.kernels.delays import lagged
 from jaxbss.kernels.numerics import averaged, epsilon, matmul, pad_last, power_floor, tiny

@@ -1,74 +1,25 @@
 """The complex angular central Gaussian mixture model (cACGMM): each point has one source.
 
-Ito, Araki and Nakatani, "Complex angular central Gaussian mixture model for directional statistics
-in mask-based microphone array signal processing", EUSIPCO 2016.
-
-`expect` and `maximise` are its two steps, for JAX's arrays and NumPy's alike. Neither depends on a
-point's level, so the points need not be scaled to unit length.
+Neither of its two steps depends on a point's level, so the points are not scaled to unit length.
 """
 
-import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbss.kernels import hermitian, small
-from jaxbss.kernels.arrays import integer_power, namespace, stop_gradient
-from jaxbss.kernels.covariance import filtered
-from jaxbss.kernels.numerics import abs2, matmul, once, share, tiny, total
-from jaxbss.kernels.planes import Field, PerSource, Planes
-from jaxbss.kernels.pytree import Label, pytree, static
-from jaxbss.kernels.random import uniform_rows
-from jaxbss.observation import Observation
-from jaxbss.spatial.demixing import image_power
-from jaxbss.spatial.model import Images, Masks, Matrix, Rows, SpatialModel
-from jaxbss.spatial.whitening import Mixture
-
-PerPoint = Float[Any, "bins sources frames"]
-Prior = Float[Any, "#bins sources #frames"]
-
-
-class Expectation(NamedTuple):
-    posteriors: PerPoint
-    distances: PerPoint  # xᴴB⁻¹x, where det B = 1. The density is this to the power −channels
-
-
-def expect(covariances: PerSource, prior: Prior, products: Field) -> Expectation:
-    """The E-step. `products` is xxᴴ, and at each point some source must have a prior above 0."""
-    xp, (n_bins, size, _, n_frames) = namespace(covariances, prior, products), products.shape
-    precisions, log_det = hermitian.inverse(covariances)
-    precisions = precisions * xp.exp(log_det / size)[:, None, None]
-    rows = precisions.reshape(len(precisions), -1, n_bins).transpose(2, 0, 1)
-    distances = xp.maximum(filtered(rows, products.reshape(n_bins, -1, n_frames)), tiny(products))
-    distances = once(distances) if xp is jnp else distances
-    # Measured against the nearest source, no power overflows, and no logarithm is needed.
-    nearness = (prior > 0) / distances
-    nearness *= 1 / stop_gradient(nearness.max(1, keepdims=True))
-    joint = prior * integer_power(nearness, size)
-    return Expectation(joint * (1 / joint.sum(1, keepdims=True)), distances)
-
-
-def maximise(
-    posteriors: PerPoint, distances: Float[Any, "..."], products: Float[Any, "bins frames entries"]
-) -> PerSource:
-    """The M-step: spatial covariances of unit trace. A source with no points gets the identity.
-
-    Each step takes xxᴴ in the layout in which its matrix product is fastest.
-    """
-    size, sums = math.isqrt(products.shape[-1]), matmul(posteriors / distances, products)
-    sums = hermitian.loaded(
-        sums.transpose(1, 2, 0).reshape(-1, size, size, len(sums)), 0, tiny(sums)
-    )
-    return sums / hermitian.trace(sums)[:, None, None]
-
-
-def log_evidence(found: Expectation, prior: Prior, size: int) -> Float[Any, "bins frames"]:
-    """log Σ prior × density at each point, for so many channels."""
-    xp, is_possible = namespace(*found), found.posteriors > tiny(found.posteriors)
-    # Every source's joint probability over its posterior is the evidence.
-    ratios = xp.where(is_possible, prior, 1) / xp.where(is_possible, found.posteriors, 1)
-    return (found.posteriors * (xp.log(ratios) - size * xp.log(found.distances))).sum(1)
+from jaxbss.catalogue import check_fields
+from jaxbss.kernels import matrices, passes
+from jaxbss.kernels.numerics import abs2, share, tiny, total, uniform_rows
+from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.programs import is_traced
+from jaxbss.kernels.pytree import Label, pytree
+from jaxbss.kernels.small import scaled
+from jaxbss.observation import Observation, observation
+from jaxbss.spatial.mixture import Mixture
+from jaxbss.spatial.model import Images, Masks, SpatialModel
 
 
 class CACGMMState(NamedTuple):
@@ -79,68 +30,90 @@ class CACGMMState(NamedTuple):
 
 @pytree
 class CACGMM(SpatialModel):
-    """The mixture's weights belong to its own step, so it needs no source model."""
+    """The spatial model of `cacgmm`, which says what its options mean. It takes no source model.
 
+    Example:
+        >>> algo = jaxbss.combine(jaxbss.spatial.CACGMM(weights="frame"), n_sources=3)
+    """
+
+    activity: Any = None
+    weights: str = "bin"
+
+    whitened, default_start = True, "separated"
     state_type = CACGMMState
-    activity: Float[Array, "sources #frames"] | None = None
-    weights: str = static(default="bin")
 
-    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> CACGMMState:
-        covariance = jnp.stack([small.identity(axes.real) / len(axes)] * n_sources)
-        return CACGMMState(covariance, share(covariance[:, 0, 0]), Label("bin"))
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.activity is not None:
+            # JAX would compile the cast anew for each length.
+            xp = jnp if is_traced(self.activity) else np
+            vars(self)["activity"] = jax.device_put(xp.asarray(self.activity, float))
 
-    def seeded(self, state: CACGMMState, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
+    def init(self, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
         """Sources share the frames in which they are active. Chance parts those that are alike."""
-        n_sources, frames = len(state.covariance), mixture.support.frames
+        n_sources, frames = mixture.n_sources, mixture.support.frames
         draws = uniform_rows(key, (len(frames), n_sources), frames.dtype).T ** 4
         has_twin = self.twins(n_sources).sum(1, keepdims=True, dtype=jnp.int32) > 1
-        shares = jnp.where(has_twin, draws, 1) * self._activity(n_sources, mixture)
-        return self.from_masks((shares / total(shares)[None])[:, None], mixture)
+        shares = jnp.where(has_twin, draws, 1) * self._activity(mixture)
+        return self.from_masks((shares / total(shares)[None])[:, None], mixture, key)
 
-    def can_continue(self, state: Any) -> bool:
-        return super().can_continue(state) and state.axis.value == self.weights
+    def step(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> CACGMMState:
+        return self._maximised(*self._expected(state, mixture), mixture)
 
-    def adopt(self, state: Any) -> Any:
-        return state if self.can_continue(state) else None
+    def _expected(self, state: CACGMMState, mixture: Mixture) -> tuple[Masks, Planes]:
+        """The E-step: posteriors ∝ prior/qᴹ, and q = xᴴB⁻¹x for B scaled to a determinant of 1."""
+        size, prior = len(mixture.X), self._prior(state, mixture)
+        precision, log_det = matrices.positive_inverse(matrices.unpacked(state.covariance))
+        precision = scaled(precision, jnp.exp(log_det / size)[..., None, None])
+        q = jnp.maximum(passes.distances(precision, mixture.points), tiny(prior))
+        # Measured against the nearest source, no power overflows, and no logarithm is needed.
+        nearness = (prior > 0) / q
+        joint = prior * (nearness / jax.lax.stop_gradient(nearness.max(0, keepdims=True))) ** size
+        return joint / joint.sum(0, keepdims=True), q
 
-    def from_images(self, images: Images, mixture: Mixture) -> tuple[CACGMMState, Planes]:
-        state = self.from_masks(share(abs2(images).sum(1)), mixture)
-        return state, image_power(images, mixture)
-
-    def observe(self, state: CACGMMState, mixture: Mixture, n_sources: int) -> Observation:
-        size = len(mixture.support.bins if self.weights == "bin" else mixture.support.frames)
-        if state.weight.shape != (n_sources, size):
-            raise ValueError(
-                f"the state is for (sources, {self.weights}s) = {state.weight.shape}, not "
-                f"{(n_sources, size)}: pass the recipe and spectrogram that made it"
-            )
-        return mixture.observation(n_sources)
-
-    def update(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> CACGMMState:
-        return self._fitted(self._expect(state, mixture), mixture)
+    def _maximised(self, posteriors: Masks, q: Planes, mixture: Mixture) -> CACGMMState:
+        """The M-step: B ∝ Σ posterior xxᴴ/q, of trace 1, and weights that are mean posteriors."""
+        # A source with no points gets the identity.
+        B = matrices.loaded(passes.covariances(posteriors / q, mixture.points), 0, tiny(q))
+        B = scaled(B, 1 / matrices.trace(B)[..., None, None])
+        bins, frames = mixture.support
+        if self.weights == "bin":
+            counts = (posteriors * frames[None, None]).sum(2)
+        else:
+            counts = (posteriors * bins[None, :, None]).sum(1)
+        return CACGMMState(matrices.packed(B), share(counts), Label(self.weights))
 
     def loss(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-        size, prior = len(mixture.whitened), self._prior(state, mixture)
-        evidence = log_evidence(self._expect(state, mixture), prior, size)
+        (posteriors, q), size = self._expected(state, mixture), len(mixture.X)
+        # Every source's joint probability over its posterior is the evidence.
+        is_possible, prior = posteriors > tiny(q), self._prior(state, mixture)
+        ratios = jnp.where(is_possible, prior, 1) / jnp.where(is_possible, posteriors, 1)
+        evidence = total(posteriors * (jnp.log(ratios) - size * jnp.log(q)))
         # The density is that of x at unit length, before it was whitened.
-        length = total(abs2(small.apply(mixture.microphones, mixture.whitened))) + tiny(evidence)
+        length = total(abs2(matrices.apply(mixture.whitening.back, mixture.X))) + tiny(q)
         return -mixture.support.sum(evidence + size * jnp.log(length))
 
-    def masks(
-        self, state: CACGMMState, mixture: Mixture, variances: Planes, n_sources: int
-    ) -> Masks:
-        return self._expect(state, mixture).posteriors.swapaxes(0, 1)
+    def masks(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Masks:
+        return self._expected(state, mixture)[0]
 
-    def images(
-        self, state: CACGMMState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
-    ) -> Images:
-        masks = self.masks(state, mixture, variances, n_sources)
-        return small.scaled(small.apply(rows, mixture.heard)[None], masks[:, None])
+    def images(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Images:
+        masks = self.masks(state, mixture, variances)
+        return scaled(matrices.apply(mixture.rows, mixture.X)[None], masks[:, None])
 
-    def from_masks(self, masks: Float[Array, "sources #bins frames"], mixture: Mixture) -> Any:
-        power = hermitian.trace(mixture.products)[:, None] + tiny(masks)
-        posteriors = jnp.broadcast_to(masks.swapaxes(0, 1), (len(power), *masks.shape[::2]))
-        return self._fitted(Expectation(posteriors, power), mixture)
+    def observe(self, state: CACGMMState, mixture: Mixture) -> Observation:
+        power = jnp.stack([mixture.first_channel_power] * mixture.n_sources)
+        return observation(power, mixture.support, len(mixture.X), None)
+
+    def from_masks(self, masks: Masks, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
+        energy = total(abs2(mixture.X)) + len(mixture.X) * mixture.points.noise + tiny(masks)
+        posteriors = jnp.broadcast_to(masks, (len(masks), *energy.shape))
+        return self._maximised(posteriors, energy[None], mixture)
+
+    def from_images(self, images: Images, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
+        return self.from_masks(share(abs2(images).sum(1)), mixture, key)
+
+    def adopt(self, previous: SpatialModel, state: Any) -> CACGMMState | None:
+        return state if isinstance(previous, CACGMM) and previous.weights == self.weights else None
 
     def twins(self, n_sources: int) -> Bool[Array, "sources sources"]:
         """Which sources the activity cannot tell apart. One that is switched off has no twin."""
@@ -148,27 +121,15 @@ class CACGMM(SpatialModel):
         is_same = (activity[:, None] == activity[None]).all(-1) & activity.any(1)[None]
         return is_same | jnp.eye(n_sources, dtype=bool)
 
-    def _expect(self, state: CACGMMState, mixture: Mixture) -> Expectation:
-        return expect(state.covariance, self._prior(state, mixture), mixture.products)
+    def _prior(self, state: CACGMMState, mixture: Mixture) -> Planes:
+        weight = state.weight[..., None] if self.weights == "bin" else state.weight[:, None]
+        return weight * self._activity(mixture)[:, None]
 
-    def _fitted(self, found: Expectation, mixture: Mixture) -> CACGMMState:
-        (bins, frames), posteriors = mixture.support, found.posteriors
-        if self.weights == "bin":
-            counts = (posteriors * frames[None, None]).sum(2).T
-        else:
-            counts = (posteriors * bins[:, None, None]).sum(0)
-        covariance = maximise(*found, mixture.products_by_frame)
-        return CACGMMState(covariance, share(counts), Label(self.weights))
-
-    def _prior(self, state: CACGMMState, mixture: Mixture) -> Prior:
-        weight = state.weight.T[..., None] if self.weights == "bin" else state.weight[None]
-        return weight * self._activity(len(state.weight), mixture)[None]
-
-    def _activity(self, n_sources: int, mixture: Mixture) -> Float[Array, "sources #frames"]:
+    def _activity(self, mixture: Mixture) -> Float[Array, "sources #frames"]:
         """A frame in which none is active is open to all that are switched on."""
         frames, activity = mixture.support.frames, self.activity
         if activity is None:
-            return jnp.ones((n_sources, 1), frames.dtype)
+            return jnp.ones((mixture.n_sources, 1), frames.dtype)
         if activity.shape[1] not in (1, len(frames)):
             raise ValueError(
                 f"activity has {activity.shape[1]} frames, and the spectrogram has {len(frames)}: "

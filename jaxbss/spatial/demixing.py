@@ -1,227 +1,245 @@
-"""One demixing matrix per bin: y = Dx, with as many outputs as channels."""
+"""One demixing matrix per bin, with as many outputs as channels: y = Dx.    (4)
 
+With taps, x is the earlier frames of all channels and then the present one. D then has more
+columns, and only its last, square part counts in log |det D|.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxbss.kernels import hermitian, small
-from jaxbss.kernels.iteration import iterate
-from jaxbss.kernels.numerics import abs2, einsum, loading, once, total
-from jaxbss.kernels.planes import (
-    FEW,
-    PerSource,
-    Planes,
-    each,
-    pooled_traces,
-    stack,
-    traces,
-    weighted_sums,
-)
-from jaxbss.kernels.pytree import Label, pytree, static
-from jaxbss.observation import Observation
+from jaxbss.catalogue import check_fields
+from jaxbss.kernels import matrices, passes, steps
+from jaxbss.kernels.backend import by_source, tuned
+from jaxbss.kernels.matrices import adjoint, bins_first, bins_last, inner, inverse, matmul, matvec
+from jaxbss.kernels.numerics import abs2, loading, rsqrt, total
+from jaxbss.kernels.passes import Covariances, Filters, Planes
+from jaxbss.kernels.pytree import Label, iterate, pytree, static
+from jaxbss.kernels.small import scaled
+from jaxbss.observation import Observation, observation
 from jaxbss.options import require_determined
-from jaxbss.spatial import taps
+from jaxbss.spatial import updates
 from jaxbss.spatial.grouping import group
-from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
-from jaxbss.spatial.updates import UPDATES, ip
-from jaxbss.spatial.whitening import Mixture
+from jaxbss.spatial.mixture import Mixture
+from jaxbss.spatial.model import Images, SpatialModel, image_power
+from jaxbss.spatial.updates import Rule
 
 DELAY = 2  # frames
 FIT_STEPS = 10
-IMAGE_FLOOR = 1e-3  # of the mixture's power at a point: how far given images are trusted
 
 
 class DemixingState(NamedTuple):
-    demixing: Complex[Array, "outputs entries bins"]  # the columns of any taps, and then D
+    demixing: Complex[Array, "outputs entries bins"]
     delay: Label | None = None  # of the taps
+
+    @property
+    def D(self) -> Filters:
+        return bins_first(self.demixing)
 
 
 @pytree
 class Demixing(SpatialModel):
-    state_type = DemixingState
-    determined = True
-    rule: str = static(default="ip")
+    """A demixing matrix D for each bin, as in AuxIVA and ILRMA. With y = Dx, it lowers
+
+        Σ (|y|²/λ + log λ) − 2T Σ log |det D|.
+
+    Args:
+        update: "ip", "ip2", "iss" or "ipa", or your own `rule(D, U) -> D`. That gets complex arrays
+            in the microphones' coordinates: D is (bins, sources, channels), and U, the mean of
+            xxᴴ/λ, is (sources, bins, channels, channels). A bin for which it returns no
+            invertible matrix keeps the one that it had.
+        n_taps: also dereverberate, with this many earlier frames of all channels. The outputs
+            then add up to the mixture less its late reverberation.
+        delay: how many frames ago the latest of them is. Reflections that come sooner are kept.
+
+    Example:
+        >>> def two_sweeps(D, U):
+        ...     return jaxbss.spatial.iss(jaxbss.spatial.iss(D, U), U)
+        >>> model = jaxbss.spatial.Demixing(update=two_sweeps)
+    """
+
+    update: str | Rule = "ip"
     n_taps: int = static(default=0)
     delay: int = static(default=DELAY)
 
-    def prepare(self, mixture: Mixture) -> Mixture:
-        return taps.with_past(mixture, self.n_taps, self.delay) if self.n_taps else mixture
+    determined = whitened = True
+    state_type = DemixingState
+    __post_init__ = check_fields
 
-    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DemixingState:
-        require_determined(n_sources, len(axes))
-        return self.adopt(DemixingState(axes))
+    def init(self, mixture: Mixture, key: PRNGKeyArray) -> DemixingState:
+        """D = I on the microphones."""
+        return self.from_matrix(mixture.whitening.back, mixture)
 
-    def can_continue(self, state: Any) -> bool:
-        if not super().can_continue(state):
-            return False
-        n_channels, n_entries = state.demixing.shape[:2]
-        return n_entries == n_channels * (self.n_taps + 1) and state.delay == self._label()
-
-    def adopt(self, state: Any) -> Any:
-        """D is kept. Taps at other delays start again from zero."""
-        if super().adopt(state) is None or self.can_continue(state):
-            return super().adopt(state)
-        square = _square(state.demixing)
-        wide = jnp.pad(square, [(0, 0), (self.n_taps * len(square), 0), (0, 0)])
-        return DemixingState(wide, self._label())
-
-    def from_images(self, images: Images, mixture: Mixture) -> tuple[DemixingState, Planes]:
-        n_sources, n_channels = images.shape[:2]
-        require_determined(n_sources, n_channels)
-        background = [jnp.ones_like(mixture.first_channel_power)] * (n_channels - n_sources)
-        variances = [*image_power(images, mixture), *background]
-        state = self.adopt(DemixingState(fit_demixing(variances, mixture._replace(past=None))))
-        return state, output_power(state.demixing, mixture)
-
-    def observe(self, state: DemixingState, mixture: Mixture, n_sources: int) -> Observation:
-        support, demixing = mixture.support, state.demixing
-        observed = Observation.of_power(output_power(demixing, mixture), support, len(demixing))
-        if mixture.past:
-            return observed
-        weights = (support.bins / support.bins.sum())[None, None, None]
-        pooled = pooled_traces(_row_products(demixing) * weights, mixture.products)
-        return observed._replace(frame_power=pooled)
-
-    def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
-        if mixture.past and self.rule == "iss":
-            weights = each(jnp.reciprocal, variances)
-            return state._replace(demixing=taps.steer(state.demixing, weights, mixture.past))
-        return self._lowered(state, weighted_covariances(variances, mixture))
+    def step(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
+        """Uₙ = (1/T) Σ xxᴴ/λₙ, and then the update rule.    (58)"""
+        if self.n_taps and self.update == "iss":
+            weights = reciprocal(variances) / mixture.support.frames.sum()
+            return self._state(updates.t_iss(state.D, weights, mixture.points, mixture.taps))
+        return self._lowered(state.D, mixture.covariances(reciprocal(variances)), mixture)
 
     def loss(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-        return demixing_loss(state.demixing, mixture, variances)
+        return demixing_loss(state.D, mixture, variances)
 
-    def gains(self, state: DemixingState, rows: Rows) -> Float[Array, "outputs microphones bins"]:
-        return abs2(steering(state.demixing, rows))
+    def outputs(self, state: DemixingState, mixture: Mixture) -> Array:
+        return passes.outputs(state.D, mixture.points)
 
-    def images(
-        self, state: DemixingState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
-    ) -> Images:
+    def observe(self, state: DemixingState, mixture: Mixture) -> Observation:
+        D, support = state.D, mixture.support
+        power, outputs = passes.power(D, mixture.points), self.outputs(state, mixture)
+        frame_power = passes.frame_power(D, mixture.points, support.bins / support.bins.sum())
+        return observation(power, support, D.shape[1], outputs)._replace(frame_power=frame_power)
+
+    def images(self, state: DemixingState, mixture: Mixture, variances: Planes) -> Images:
+        """Column n of D⁻¹ times yₙ."""
         if not self.n_taps:
-            return small.apply(self.filters(state, mixture, rows, n_sources), mixture.heard)
-        z = taps.extended(mixture.heard, self.n_taps, self.delay)
-        y = jax.lax.complex(*taps.outputs(state.demixing, z, mixture.support.frames))
-        paths = steering(state.demixing, rows)[..., None]
-        return _grouped(paths * y[:, None], state, mixture, n_sources)
+            return matrices.apply(self.filters(state, mixture), mixture.X)
+        y = passes.outputs(state.D, self.prepare(mixture).points)
+        paths = steering(state.D, mixture.rows).T[..., None]
+        return _grouped(paths * y[:, None], state.D, mixture)
 
     def filters(
-        self, state: DemixingState, mixture: Mixture, rows: Rows, n_sources: int
-    ) -> Complex[Array, "sources microphones channels bins"]:
-        """From the whitened mixture to each image."""
+        self, state: DemixingState, mixture: Mixture
+    ) -> Complex[Array, "sources bins microphones channels"]:
+        """From the mixture to each image."""
         if self.n_taps:
             raise ValueError("with n_taps, a filter spans several frames: use images instead")
-        filters = steering(state.demixing, rows)[:, :, None] * state.demixing[:, None]
-        return _grouped(filters.mT, state, mixture, n_sources).mT
+        filters = steering(state.D, mixture.rows).T[..., None] * state.D.swapaxes(0, 1)[:, None]
+        return _grouped(filters, state.D, mixture).swapaxes(1, 2)
 
-    def _lowered(self, state: DemixingState, covariances: PerSource) -> DemixingState:
-        rule = partial(taps.project, UPDATES[self.rule]) if self.n_taps else UPDATES[self.rule]
-        return state._replace(demixing=rule(state.demixing, covariances))
+    def gains(self, state: DemixingState, rows: Array) -> Float[Array, "outputs microphones bins"]:
+        return abs2(steering(state.D, rows)).T
 
-    def _label(self) -> Label | None:
-        return Label(self.delay) if self.n_taps else None
+    def prepare(self, mixture: Mixture) -> Mixture:
+        if not self.n_taps:
+            return mixture
+        X, back = mixture.X, mixture.whitening.back
+        points = passes.points_with_taps(X, mixture.support.frames, self.n_taps, self.delay)
+        rows = scaled(back, rsqrt(abs2(back).sum(-1, keepdims=True)))
+        axes = steps.TapAxes.of(rows, X, self.n_taps, self.delay)
+        return dataclasses.replace(mixture, points=points, taps=axes)
+
+    def from_matrix(self, D: Filters, mixture: Mixture) -> DemixingState:
+        require_determined(mixture.n_sources, len(mixture.X))
+        return self._widened(D)
+
+    def from_images(self, images: Images, mixture: Mixture, key: PRNGKeyArray) -> DemixingState:
+        require_determined(*images.shape[:2])
+        mixture = dataclasses.replace(
+            mixture, points=passes.points(mixture.X, mixture.support.frames)
+        )
+        background = [(0, images.shape[1] - len(images)), (0, 0), (0, 0)]
+        variances = jnp.pad(image_power(images, mixture), background, constant_values=1)
+        return self._widened(fit_demixing(variances, mixture))
+
+    def adopt(self, previous: SpatialModel, state: Any) -> DemixingState | None:
+        """D is kept. Taps at other delays start again from zero."""
+        if not isinstance(previous, Demixing):
+            return None
+        has_same_taps = (previous.n_taps, previous.delay) == (self.n_taps, self.delay)
+        return state if has_same_taps else self._widened(square(state.D))
+
+    def _lowered(self, D: Filters, U: Covariances, mixture: Mixture) -> DemixingState:
+        rule = rule_of(self.update, mixture)
+        return self._state(updates.ilrma_t(rule, D, U) if self.n_taps else rule(D, U))
+
+    def _widened(self, D: Filters) -> DemixingState:
+        return self._state(jnp.pad(D, [(0, 0), (0, 0), (self.n_taps * D.shape[1], 0)]))
+
+    def _state(self, D: Filters) -> DemixingState:
+        return DemixingState(bins_last(D), Label(self.delay) if self.n_taps else None)
+
+
+@tuned(steps.ip)
+def ip(D: Filters, U: Covariances) -> Filters:
+    """Iterative projection: the best value of each row dₙᴴ of D in turn.
+
+        dₙ ← (DUₙ)⁻¹eₙ,    dₙ ← dₙ/√(dₙᴴUₙdₙ)    (58)
+
+    Ono, "Stable and fast update rules for independent vector analysis based on auxiliary function
+    technique", WASPAA 2011. Like each rule, it lowers Σₙ dₙᴴUₙdₙ − log |det D|², for D of
+    (bins, sources, channels) and U of (sources, bins, channels, channels).
+
+    Example:
+        >>> D = np.eye(2, dtype=np.complex64)[None]
+        >>> jaxbss.spatial.ip(D, np.stack([4 * D, D])).real.round(2).tolist()
+        [[[0.5, 0.0], [0.0, 1.0]]]
+    """
+    for n in range(len(U)):
+        d = jnp.linalg.solve(matmul(D, U[n]), matrices.identity(D)[..., n, None])[..., 0]
+        d = scaled(d, rsqrt(inner(d, matvec(U[n], d)).real)[:, None])
+        D = jnp.asarray(D).at[:, n].set(d.conj())
+    return D
 
 
 @pytree
 class QuarticDemixing(Demixing):
-    """The step for sub-Gaussian sources, whose cost is (|y|²/σ²)²."""
+    """The step for sub-Gaussian sources, whose cost is q² for q = |y|²/σ².
 
-    def update(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
-        def misfits(demixing: Matrix) -> Planes:
-            return each(jnp.divide, output_power(demixing, mixture), variances)
+    Mogami et al., "Independent low-rank matrix analysis based on time-variant sub-Gaussian source
+    model", APSIPA 2018.
+    """
 
-        n_frames, d = mixture.support.frames.sum(), state.demixing.conj()
-        second = weighted_covariances(variances, mixture)
-        fourth = _weighted_means(each(jnp.divide, misfits(state.demixing), variances), mixture)
-        real, imag = hermitian.matvec(second, d.real, d.imag)
-        energy = (d.real * real + d.imag * imag).sum(1)[:, None, None]
-        covariances = second + (fourth / n_frames - hermitian.outer(real, imag)) / energy
-        state = self._lowered(state, hermitian.loaded(covariances, loading(covariances)))
-        moments = stack(each(lambda q: (q**2).sum(-1), misfits(state.demixing))) / n_frames
-        scale = (2 * moments[:, None]) ** -0.25
-        return state._replace(demixing=small.scaled(state.demixing, scale))
+    def step(self, state: DemixingState, mixture: Mixture, variances: Planes) -> DemixingState:
+        def misfit(D: Filters) -> Planes:
+            return by_source(jnp.divide)(passes.power(D, mixture.points), variances)
+
+        n_frames, d = mixture.support.frames.sum(), state.D.swapaxes(0, 1).conj()
+        second = mixture.covariances(reciprocal(variances))
+        fourth = mixture.covariances(by_source(jnp.divide)(misfit(state.D), variances))
+        u = matvec(second, d)
+        energy = inner(d, u).real[..., None, None]
+        U = second + scaled(fourth / n_frames - u[..., None] * adjoint(u[..., None]), 1 / energy)
+        D = self._lowered(state.D, matrices.loaded(U, loading(U)), mixture).D
+        moments = (misfit(D) ** 2).sum(-1) / n_frames
+        return self._state(scaled(D, (2 * moments.T[..., None]) ** -0.25))
+
+
+RULES = {"ip": ip, "ip2": updates.ip2, "iss": updates.iss, "ipa": updates.ipa}
+reciprocal: Callable[[Planes], Planes] = by_source(jnp.reciprocal)
+
+
+def rule_of(update: str | Rule, mixture: Mixture) -> Rule:
+    if isinstance(update, str):
+        return RULES[update]
+    return partial(updates.on_microphones, update, mixture.whitening)
+
+
+def demixing_loss(D: Filters, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
+    """Σ (|y|²/λ + log λ − log |det D|²).    (42)"""
+    cost = by_source(lambda p, v: p / v + jnp.log(v))(passes.power(D, mixture.points), variances)
+    return mixture.support.sum(total(cost) - inverse(square(D))[1][:, None])
+
+
+def square(D: Filters) -> Filters:
+    return D[..., -D.shape[1] :]
+
+
+def steering(D: Filters, rows: Array) -> Complex[Array, "bins microphones outputs"]:
+    """How each output reaches each microphone: the columns of D⁻¹."""
+    return matmul(rows, inverse(square(D))[0])
+
+
+def heard_power(D: Filters, mixture: Mixture) -> Planes:
+    """Each output's power, summed over the microphones."""
+    gain = abs2(steering(D, mixture.whitening.back)).sum(1)
+    return gain.T[..., None] * passes.power(D, mixture.points)
+
+
+def fit_demixing(variances: Planes, mixture: Mixture) -> Filters:
+    """The demixing matrix that is best for outputs of known variance."""
+    U = mixture.covariances(reciprocal(variances))
+    return iterate(lambda D: ip(D, U), matrices.identity(U[0]), FIT_STEPS)[0]
 
 
 def _grouped(
-    parts: Complex[Array, "outputs microphones bins _"],
-    state: DemixingState,
-    mixture: Mixture,
-    n_sources: int,
+    parts: Complex[Array, "outputs microphones bins _"], D: Filters, mixture: Mixture
 ) -> Complex[Array, "sources microphones bins _"]:
     """Surplus outputs join the source they follow."""
-    if n_sources == len(parts):
+    if mixture.n_sources == len(parts):
         return parts
-    members = group(heard_power(state.demixing, mixture), mixture.support, n_sources)
+    members = group(heard_power(D, mixture), mixture.support, mixture.n_sources)
     return total(members[:, m, None, :, None] * part[None] for m, part in enumerate(parts))
-
-
-def output_power(demixing: Matrix, mixture: Mixture) -> Planes:
-    """|Dx|², with the mixture's loading."""
-    if mixture.past:
-        return taps.output_power(demixing, mixture.past)
-    if len(demixing) <= FEW:
-        return traces(_row_products(demixing), mixture.products)
-    # With many channels it is faster to read x than its products.
-    real, imag = demixing.real, demixing.imag
-    halves = (jnp.concatenate(row, 1).transpose(2, 0, 1) for row in ([real, -imag], [imag, real]))
-    power = total(einsum("fnm,fmt->fnt", half, mixture.parts) ** 2 for half in halves)
-    return (
-        power.swapaxes(0, 1) + total(abs2(demixing).swapaxes(0, 1))[..., None] * mixture.noise[None]
-    )
-
-
-def heard_power(demixing: Matrix, mixture: Mixture) -> Float[Array, "outputs bins frames"]:
-    """Each output's power, summed over the microphones."""
-    gain = abs2(steering(demixing, mixture.microphones)).sum(1)
-    return gain[..., None] * stack(output_power(demixing, mixture))
-
-
-def weighted_covariances(variances: Planes, mixture: Mixture) -> PerSource:
-    """The mean of xxᴴ/λ over frames."""
-    return _weighted_means(each(jnp.reciprocal, variances), mixture)
-
-
-def _weighted_means(weights: Planes, mixture: Mixture) -> PerSource:
-    size = len(mixture.whitened)
-    if mixture.past:
-        sums = taps.weighted_sums(weights, mixture.past)
-    elif size > FEW and all(len(plane) > 1 for plane in weights):
-        by_bin = jax.lax.optimization_barrier(stack(weights).swapaxes(0, 1))
-        sums = once(einsum("fnt,ftq->fnq", by_bin, mixture.products_by_frame))
-        sums = jnp.moveaxis(sums, 0, -1).reshape(len(weights), size, size, -1)
-    else:
-        sums = weighted_sums(weights, mixture.products)
-    return sums / mixture.support.frames.sum()
-
-
-def demixing_loss(demixing: Matrix, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-    cost = total(each(lambda p, v: p / v + jnp.log(v), output_power(demixing, mixture), variances))
-    return mixture.support.sum(cost - small.inverse(_square(demixing))[1][:, None])
-
-
-def steering(demixing: Matrix, rows: Rows) -> Complex[Array, "outputs microphones bins"]:
-    """How each output reaches each microphone."""
-    return small.matmul(rows, small.inverse(_square(demixing))[0]).swapaxes(0, 1)
-
-
-def image_power(images: Images, mixture: Mixture) -> Planes:
-    """The mean power of each whitened image, kept above zero."""
-    floor = IMAGE_FLOOR * (hermitian.trace(mixture.products) + (1 - mixture.support.frames[None]))
-    return each(lambda image: (total(abs2(image)) + floor) / len(image), images)
-
-
-def fit_demixing(variances: Planes, mixture: Mixture) -> Matrix:
-    """The demixing matrix that is best for outputs of known variance."""
-    covariances = weighted_covariances(variances, mixture)
-    start = hermitian.unpack(small.identity(covariances[0]))
-    return iterate(lambda demixing: ip(demixing, covariances), start, FIT_STEPS)[0]
-
-
-def _square(demixing: Matrix) -> Matrix:
-    return demixing[:, -len(demixing) :]
-
-
-def _row_products(demixing: Matrix) -> PerSource:
-    return hermitian.outer(demixing.real, -demixing.imag)

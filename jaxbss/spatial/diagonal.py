@@ -1,20 +1,23 @@
-"""Jointly diagonal covariances (FastMNMF2): channel m of Qx has variance Σₙ λₙ g_nm."""
+"""Jointly diagonal covariances (FastMNMF2): channel m of Qx has the variance rₘ = Σₙ λₙgₙₘ."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxbss.kernels import small
-from jaxbss.kernels.numerics import abs2, einsum, ratio, tiny, total
-from jaxbss.kernels.planes import FEW, Planes, each, stack
-from jaxbss.kernels.pytree import pytree, static
-from jaxbss.observation import Observation, Support
-from jaxbss.spatial import demixing
-from jaxbss.spatial.model import Images, Matrix, Rows, SpatialModel
-from jaxbss.spatial.updates import UPDATES
-from jaxbss.spatial.whitening import Mixture
+from jaxbss.catalogue import check_fields
+from jaxbss.kernels import matrices, passes
+from jaxbss.kernels.matrices import bins_first, bins_last
+from jaxbss.kernels.numerics import abs2, einsum, ratio, tiny
+from jaxbss.kernels.passes import Filters, Planes, mixed
+from jaxbss.kernels.pytree import pytree
+from jaxbss.kernels.small import scaled
+from jaxbss.observation import gaussian_slopes
+from jaxbss.spatial.demixing import demixing_loss, fit_demixing, reciprocal, rule_of, steering
+from jaxbss.spatial.mixture import Mixture
+from jaxbss.spatial.model import Images, SpatialModel, image_power
+from jaxbss.spatial.updates import Rule
 
 CROSSTALK = 0.05  # a source's first gain in the channels that are not its own
 
@@ -23,78 +26,81 @@ class DiagonalState(NamedTuple):
     diagonaliser: Complex[Array, "channels channels bins"]
     gain: Float[Array, "sources channels"]
 
+    @property
+    def Q(self) -> Filters:
+        return bins_first(self.diagonaliser)
+
 
 @pytree
 class JointlyDiagonal(SpatialModel):
+    """One matrix Q per bin diagonalises every source's covariance, as in FastMNMF2. It lowers
+
+        Σ (|Qx|²/r + log r) − 2T Σ log |det Q|,    rₘ = Σₙ gₙₘλₙ.
+
+    Args:
+        update: Q's step, as for `Demixing`.
+
+    Example:
+        >>> algo = jaxbss.combine(jaxbss.spatial.JointlyDiagonal("iss"), jaxbss.source.NMF())
+    """
+
+    update: str | Rule = "ip"
+
+    whitened, default_start = True, "separated"
     state_type = DiagonalState
-    rule: str = static(default="ip")
+    __post_init__ = check_fields
 
-    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> DiagonalState:
-        return DiagonalState(axes, _first_gain(n_sources, axes.real))
+    def init(self, mixture: Mixture, key: PRNGKeyArray) -> DiagonalState:
+        """Q = I on the microphones."""
+        return self.from_matrix(mixture.whitening.back, mixture)
 
-    def from_images(self, images: Images, mixture: Mixture) -> tuple[DiagonalState, Planes]:
-        power = demixing.image_power(images, mixture)
-        gain = _first_gain(len(images), mixture.products[0])
-        return DiagonalState(demixing.fit_demixing(_mix(gain, power), mixture), gain), power
+    def outputs(self, state: DiagonalState, mixture: Mixture) -> Array:
+        return matrices.apply(state.Q, mixture.X)
 
-    def observe(self, state: DiagonalState, mixture: Mixture, n_sources: int) -> Observation:
-        def slopes(variances: Planes) -> tuple[Planes, Planes]:
-            a, b = _channel_slopes(state, mixture, variances)
-            return _mix(state.gain.T, a), _mix(state.gain.T, b)
+    def slopes(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> tuple:
+        """a = Σₘ gₙₘ|Qx|ₘ²/rₘ² and b = Σₘ gₙₘ/rₘ."""
+        a, b = _channel_slopes(state, mixture, variances)
+        return mixed(state.gain.T, a), mixed(state.gain.T, b)
 
-        return mixture.observation(n_sources)._replace(slopes=slopes)
-
-    def update(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> DiagonalState:
-        slopes = _channel_slopes(state, mixture, variances)
-        a, b = (_inner_products(variances, slope, mixture.support) for slope in slopes)
+    def step(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> DiagonalState:
+        """g takes a multiplicative step, and Q a demixing step for the variances r."""
+        a, b = (
+            passes.inner_products(variances, slope, *mixture.support)
+            for slope in _channel_slopes(state, mixture, variances)
+        )
         gain = jnp.maximum(state.gain * jnp.sqrt(ratio(a, b)), tiny(a))
-        covariances = demixing.weighted_covariances(_mix(gain, variances), mixture)
-        return DiagonalState(UPDATES[self.rule](state.diagonaliser, covariances), gain)
+        U = mixture.covariances(reciprocal(mixed(gain, variances)))
+        return DiagonalState(bins_last(rule_of(self.update, mixture)(state.Q, U)), gain)
 
     def loss(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-        return demixing.demixing_loss(state.diagonaliser, mixture, _mix(state.gain, variances))
+        return demixing_loss(state.Q, mixture, mixed(state.gain, variances))
 
-    def images(
-        self, state: DiagonalState, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
-    ) -> Images:
-        channel_variances = stack(_mix(state.gain, variances))
-        z = small.scaled(small.apply(state.diagonaliser, mixture.heard), 1 / channel_variances)
-        back = demixing.steering(state.diagonaliser, rows).swapaxes(0, 1)
-        spread = small.apply(back[None] * state.gain[:, None, :, None], z)
-        return small.scaled(spread, stack(variances)[:, None])
+    def images(self, state: DiagonalState, mixture: Mixture, variances: Planes) -> Images:
+        """Q⁻¹ diag(λₙgₙ/r) Qx, the multichannel Wiener filter."""
+        z = scaled(self.outputs(state, mixture), 1 / mixed(state.gain, variances))
+        back = scaled(steering(state.Q, mixture.rows)[None], state.gain[:, None, None])
+        return scaled(matrices.apply(back, z), variances[:, None])
 
-    def gains(self, state: DiagonalState, rows: Rows) -> Float[Array, "sources microphones bins"]:
-        return einsum("nm,mrf->nrf", state.gain, abs2(demixing.steering(state.diagonaliser, rows)))
+    def gains(self, state: DiagonalState, rows: Array) -> Float[Array, "sources microphones bins"]:
+        return einsum("nm,frm->nrf", state.gain, abs2(steering(state.Q, rows)))
+
+    def from_matrix(self, Q: Filters, mixture: Mixture) -> DiagonalState:
+        return DiagonalState(bins_last(Q), _first_gain(mixture))
+
+    def from_images(self, images: Images, mixture: Mixture, key: PRNGKeyArray) -> DiagonalState:
+        variances = mixed(_first_gain(mixture), image_power(images, mixture))
+        return self.from_matrix(fit_demixing(variances, mixture), mixture)
 
 
-def _first_gain(n_sources: int, like: Float[Array, "channels ..."]) -> Array:
+def _first_gain(mixture: Mixture) -> Float[Array, "sources channels"]:
     """Channels are dealt to the sources in turn. A source that gets none is spread over all."""
-    n_channels = len(like)
+    n_sources, n_channels = mixture.n_sources, len(mixture.X)
     gain = np.full((n_sources, n_channels), CROSSTALK)
     gain[np.arange(n_channels) % n_sources, np.arange(n_channels)] = 1
     gain[n_channels:] = 1 / n_channels
-    return jnp.asarray(gain, like.dtype)
+    return jnp.asarray(gain, mixture.X.real.dtype)
 
 
-def _mix(gain: Float[Array, "inputs outputs"], planes: Planes) -> Planes:
-    if len(gain) > FEW:
-        return einsum("io,ift->oft", gain, stack(planes))
-    return each(lambda row: total(g * plane for g, plane in zip(row, planes, strict=True)), gain.T)
-
-
-def _inner_products(left: Planes, right: Planes, support: Support) -> Float[Array, "left right"]:
-    """Each pair's product, summed over the points that count."""
-    bins, frames = support
-    if len(left) * len(right) > 2 * FEW:
-        counted = stack(left) * bins[None, :, None] * frames[None, None]
-        return einsum("nft,mft->nm", counted, stack(right))
-    by_frame = jnp.array([[einsum("f,ft->t", bins, a * b) for b in right] for a in left])
-    return einsum("nmt,t->nm", by_frame, frames)
-
-
-def _channel_slopes(
-    state: DiagonalState, mixture: Mixture, variances: Planes
-) -> tuple[Planes, Planes]:
-    channels = demixing.output_power(state.diagonaliser, mixture)
-    observed = Observation.of_power(channels, mixture.support, len(channels))
-    return observed.slopes(_mix(state.gain, variances))
+def _channel_slopes(state: DiagonalState, mixture: Mixture, variances: Planes) -> tuple:
+    r = jnp.broadcast_to(mixed(state.gain, variances), mixture.X.shape)
+    return gaussian_slopes(passes.power(state.Q, mixture.points), r)

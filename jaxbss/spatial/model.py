@@ -1,74 +1,116 @@
 """What every spatial model provides."""
 
-from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxbss.kernels.numerics import abs2, share
-from jaxbss.kernels.planes import Planes
-from jaxbss.observation import Observation
-from jaxbss.spatial.whitening import Mixture
+from jaxbss.kernels.numerics import abs2, ratio, share, total
+from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.small import scaled
+from jaxbss.observation import Observation, observation
+from jaxbss.spatial.mixture import Mixture
 
-Matrix = Complex[Array, "channels channels bins"]
-Rows = Complex[Array, "microphones channels bins"]  # from whitened channels to the wanted ones
 Images = Complex[Array, "sources microphones bins frames"]
 Masks = Float[Array, "sources bins frames"]
 
+IMAGE_FLOOR = 1e-3  # of the mixture's power at a point: how far given images are trusted
 
-class SpatialModel(ABC):
-    """How sources reach the microphones. A subclass is a pytree, and works on whitened channels.
 
-    One whose images are fixed filters may add `filters(state, mixture, rows, n_sources)`. One that
-    serves an NMF adds `gains(state, rows)`: the power that a source of variance 1 has at each
-    microphone, (sources, microphones, bins).
+class SpatialModel:
+    """The base of spatial models. Subclass it, and make the subclass a `pytree`.
+
+    `init`, `step` and `images` are required. A model that gives each source an output of its own,
+    as demixing does, adds `outputs`. Any other adds `slopes(state, mixture, variances)`, which
+    returns an `Observation`'s a and b. Variances are (sources, bins or 1, frames).
+
+    Example:
+        >>> @jaxbss.pytree
+        ... class Plain(jaxbss.SpatialModel):
+        ...     def init(self, mixture, key):
+        ...         channels, bins, _ = mixture.X.shape
+        ...         return jax.numpy.tile(jax.numpy.eye(channels, dtype=mixture.X.dtype), (bins, 1, 1))
+        ...
+        ...     def outputs(self, D, mixture):
+        ...         return jax.numpy.einsum("fnm,mft->nft", D, mixture.X)
+        ...
+        ...     def step(self, D, mixture, variances):
+        ...         return jaxbss.spatial.ip(D, mixture.covariances(1 / variances))
+        ...
+        ...     def images(self, D, mixture, variances):
+        ...         y = self.outputs(D, mixture)
+        ...         return jax.numpy.einsum("fmn,nft->nmft", jax.numpy.linalg.inv(D), y)
+        >>> algo = jaxbss.combine(Plain(), jaxbss.source.NMF())
     """
 
-    state_type: ClassVar[type]
-    # Whether it has an output for each channel. Each then has a source model, and shows its power.
+    # Whether it has an output for each channel, and so finds no more sources than those.
     determined: ClassVar[bool] = False
+    default_start: ClassVar[str] = "plain"
+    # Ours work on whitened channels, give their images through `mixture.rows`, and ignore silence.
+    whitened: ClassVar[bool] = False
+    state_type: ClassVar[type] = object
 
-    @abstractmethod
-    def init(self, axes: Matrix, inverse_axes: Matrix, n_sources: int) -> Any:
-        """The identity, in the coordinates `axes` @ whitened."""
+    def init(self, mixture: Mixture, key: PRNGKeyArray) -> Any:
+        """The first state: a pytree of arrays, whose shapes `step` keeps."""
+        raise self._lacks("init(mixture, key)")
 
-    @abstractmethod
-    def from_images(self, images: Images, mixture: Mixture) -> tuple[Any, Planes]:
-        """A state that explains whitened images, and each source's power under it."""
+    def step(self, state: Any, mixture: Mixture, variances: Planes) -> Any:
+        """The state after one iteration."""
+        raise self._lacks("step(state, mixture, variances)")
 
-    @abstractmethod
-    def observe(self, state: Any, mixture: Mixture, n_sources: int) -> Observation: ...
+    def images(self, state: Any, mixture: Mixture, variances: Planes) -> Images:
+        """Each source in `mixture.X`: (sources, channels, bins, frames)."""
+        raise self._lacks("images(state, mixture, variances)")
 
-    @abstractmethod
-    def update(self, state: Any, mixture: Mixture, variances: Planes) -> Any: ...
+    def outputs(self, state: Any, mixture: Mixture) -> Complex[Array, "outputs bins frames"]:
+        """What the source model sees. By default, the images at channel 0 for variances of 1."""
+        return self.images(state, mixture, _ones(mixture))[:, 0]
 
-    @abstractmethod
     def loss(self, state: Any, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
-        """The negative log-likelihood of the whitened mixture."""
+        """The negative log-likelihood. Only `Algorithm.loss` and `run`'s `tol` need it."""
+        raise self._lacks("loss(state, mixture, variances)")
 
-    @abstractmethod
-    def images(
-        self, state: Any, mixture: Mixture, variances: Planes, rows: Rows, n_sources: int
-    ) -> Images:
-        """The sources in `mixture.heard`, as the microphones of `rows` hear them."""
+    def from_images(self, images: Images, mixture: Mixture, key: PRNGKeyArray) -> Any:
+        """A state that explains these sources. Only a warm start needs it."""
+        raise self._lacks("from_images(images, mixture, key) to start from sources that are apart")
 
-    def masks(self, state: Any, mixture: Mixture, variances: Planes, n_sources: int) -> Masks:
-        """Each source's share of each point's power, over all microphones."""
-        images = self.images(state, mixture, variances, mixture.microphones, n_sources)
-        return share(abs2(images).sum(1))
+    def gains(self, state: Any, rows: Array) -> Float[Array, "sources microphones bins"]:
+        # The power that a source of variance 1 has at each microphone, for `Algorithm.factors`.
+        return jnp.ones((1, *rows.shape[1::-1]), rows.real.dtype)
 
-    def seeded(self, state: Any, mixture: Mixture, key: PRNGKeyArray) -> Any:
-        """`init`'s state, moved at random if its sources would otherwise never part."""
-        return state
+    def observe(self, state: Any, mixture: Mixture) -> Observation:
+        outputs, support, n_channels = self.outputs(state, mixture), mixture.support, len(mixture.X)
+        if not hasattr(self, "slopes"):
+            return observation(abs2(outputs), support, n_channels, outputs)
+        slopes = partial(self.slopes, state, mixture)
+        observed = observation(ratio(*slopes(_ones(mixture))), support, n_channels, outputs)
+        return observed._replace(slopes=slopes, separable=False)
+
+    def masks(self, state: Any, mixture: Mixture, variances: Planes) -> Masks:
+        return share(abs2(self.images(state, mixture, variances)).sum(1))
+
+    def from_masks(self, masks: Masks, mixture: Mixture, key: PRNGKeyArray) -> Any:
+        return self.from_images(scaled(mixture.X[None], masks[:, None]), mixture, key)
+
+    def adopt(self, previous: "SpatialModel", state: Any) -> Any:
+        # Another model's state as one of its own, or None if it must be fitted anew.
+        return state if type(previous) is type(self) else None
 
     def prepare(self, mixture: Mixture) -> Mixture:
-        """The mixture with whatever else this model would compute in every iteration."""
+        # The mixture with whatever else this model would compute in every iteration.
         return mixture
 
-    def can_continue(self, state: Any) -> bool:
-        """Whether steps from this state would honour every option."""
-        return isinstance(state, self.state_type)
+    def _lacks(self, method: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} must define {method}")
 
-    def adopt(self, state: Any) -> Any:
-        """Another spatial model's state as one of its own, or None if it must be fitted anew."""
-        return state if isinstance(state, self.state_type) else None
+
+def image_power(images: Images, mixture: Mixture) -> Planes:
+    """The mean power of each image over its channels, kept above zero."""
+    energy = total(abs2(mixture.X)) + len(mixture.X) * mixture.points.noise
+    floor = IMAGE_FLOOR * (energy + (1 - mixture.support.frames[None]))
+    return (total(abs2(images).swapaxes(0, 1)) + floor[None]) / images.shape[1]
+
+
+def _ones(mixture: Mixture) -> Planes:
+    return jnp.ones((mixture.n_sources, *mixture.X.shape[1:]), mixture.X.real.dtype)

@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbss.kernels import covariance, hermitian
-from jaxbss.kernels.numerics import abs2, averaged, once, pad_last, tiny
-from jaxbss.kernels.planes import Field, PerSource
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import abs2, averaged, pad_last, tiny
+from jaxbss.kernels.passes import Field, PerSource
 from jaxbss.kernels.programs import program
 from jaxbss.signal.windows import Window, windows
 from jaxbss.spatial import cacgmm

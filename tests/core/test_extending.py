@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxbss.kernels.planes import stack
 
 import jaxbss
 from jaxbss import catalogue
@@ -15,11 +16,10 @@ from jaxbss.catalogue import COMMON, Method, checked_settings, positive
 from jaxbss.core import recipes as assembly
 from jaxbss.kernels import small
 from jaxbss.kernels.numerics import abs2
-from jaxbss.kernels.planes import stack
 from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
-from jaxbss.spatial.demixing import Demixing, image_power
-from jaxbss.spatial.model import SpatialModel
+from jaxbss.spatial.demixing import Demixing
+from jaxbss.spatial.model import SpatialModel, image_power
 from tests.mixtures import assert_close, noise_bursts, spectrogram
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

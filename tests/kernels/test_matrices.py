@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxbss.kernels import hermitian, planes, small, spectral
+from jaxbss.kernels import eigen as spectral
+from jaxbss.kernels import hermitian, planes, small
 from tests.mixtures import assert_close
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")

@@ -182,6 +182,6 @@ def on_a_mesh():
 
 def test_a_mesh_changes_no_result(request):
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, "-c", "from tests.linalg.test_programs import *; on_a_mesh()"]
+    command = [sys.executable, "-c", "from tests.kernels.test_programs import *; on_a_mesh()"]
     environment = os.environ | settings | {"JAX_PLATFORMS": "cpu"}
     subprocess.run(command, env=environment, cwd=request.config.rootpath, check=True)

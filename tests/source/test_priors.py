@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxbss.observation import Support
-from jaxbss.source.minvol import MinimumVolume
+from jaxbss.source.priors import MinimumVolume
 from jaxbss.source.snpa import snpa
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")

@@ -4,7 +4,7 @@ import pytest
 
 from jaxbss.kernels import hermitian
 from jaxbss.spatial import wiener
-from jaxbss.spatial.whitening import fit_whitening, prepare
+from jaxbss.spatial.mixture import fit_whitening, prepare
 from tests.mixtures import assert_close, spectrogram
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")

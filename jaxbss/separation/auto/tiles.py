@@ -14,8 +14,9 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.kernels.arrays import Progress, in_threads, map_rows, namespace
+from jaxbss.kernels.backend import FEW, each
 from jaxbss.kernels.numerics import abs2, pad_last, total
-from jaxbss.kernels.planes import FEW, each, stack
+from jaxbss.kernels.planes import stack
 from jaxbss.kernels.programs import program
 from jaxbss.observation import Support
 from jaxbss.separation.auto.affinity import regroup
@@ -24,8 +25,8 @@ from jaxbss.separation.waveform import advance, on_host
 from jaxbss.signal.frames import Tile
 from jaxbss.signal.transform import spectra_at
 from jaxbss.spatial.grouping import group
+from jaxbss.spatial.mixture import audible
 from jaxbss.spatial.permutation import activity, match
-from jaxbss.spatial.whitening import audible
 
 
 class Learner(NamedTuple):

@@ -13,18 +13,17 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.core.bound import bind
 from jaxbss.kernels import small
-from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.backend import each
 from jaxbss.kernels.numerics import abs2, einsum, pad_last, tiny, total
-from jaxbss.kernels.planes import each
-from jaxbss.kernels.pytree import pytree, static
+from jaxbss.kernels.pytree import iterate, pytree, static
 from jaxbss.observation import Support
 from jaxbss.separation.plan import Timing
 from jaxbss.separation.streaming.causal import Filters, Fit, Solution, fitted, made_causal
 from jaxbss.separation.streaming.keeping import kept_order
 from jaxbss.signal.microphones import best_microphones
 from jaxbss.spatial.demixing import DemixingState
+from jaxbss.spatial.mixture import fit_whitening
 from jaxbss.spatial.permutation import activity, reorder
-from jaxbss.spatial.whitening import fit_whitening
 
 N_FRAMES = 80  # about 5 s
 FADING = 0.04  # of a frame's weight, for each newer one

@@ -12,12 +12,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.numerics import abs2, loading, tiny
-from jaxbss.kernels.planes import PerSource
+from jaxbss.kernels.passes import PerSource
 from jaxbss.kernels.pytree import pytree, static
 from jaxbss.separation.plan import Timing
 from jaxbss.separation.streaming.causal import Filters, cut_short
 from jaxbss.signal.microphones import HIDDEN, best_microphones
-from jaxbss.spatial.updates import ip
+from jaxbss.spatial.demixing import ip
 
 FORGETTING = 0.99
 FIRST_COVARIANCE = 1e-3

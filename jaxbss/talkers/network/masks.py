@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbss.kernels.arrays import cuts, in_threads, namespace
-from jaxbss.kernels.numerics import once, peak
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import peak
 from jaxbss.kernels.programs import is_traced, program
 from jaxbss.signal.windows import rise
 from jaxbss.talkers.network.bands import N_BANDS, N_BINS, to_bands, to_bins

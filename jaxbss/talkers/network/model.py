@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.kernels.numerics import einsum, power_floor, ratio, tiny
-from jaxbss.kernels.planes import Planes, stack
+from jaxbss.kernels.passes import Planes
 from jaxbss.kernels.pytree import pytree, static
 from jaxbss.observation import Observation
 from jaxbss.source.model import SourceModel
@@ -56,17 +56,17 @@ class SpeechModel(SourceModel):
             object.__setattr__(self, "weights", load_weights(self.weights))
 
     def init(self, observed: Observation, key: PRNGKeyArray) -> Variances:
-        power = stack(observed.power)
+        power = observed.power
         _pooling(power.shape[1], self.sample_rate)
         # A spatial model without outputs shows all sources the same power: chance parts them.
         chance = jax.random.uniform(key, (len(power), 1, power.shape[2]), power.dtype, 0.5, 1.5)
         return chance * power + power_floor(power)
 
     def resume(self, previous: object, observed: Observation, key: PRNGKeyArray) -> Variances:
-        return self._fitted(stack(observed.power), observed)
+        return self._fitted(observed.power, observed)
 
     def update(self, state: Variances, observed: Observation) -> Variances:
-        a, b = map(stack, observed.slopes(state))
+        a, b = observed.slopes(state)
         return self._fitted(state * ratio(a, b), observed)
 
     def variances(self, state: Variances, observed: Observation) -> Planes:
