@@ -1,20 +1,27 @@
-"""Decoding through FFmpeg, every audio track in one pass."""
+"""Decoding through FFmpeg, with every audio track as channels and each packet at its time."""
 
 import os
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
 
-from jaxbss.io.combining import end_to_end, spaced
 from jaxbss.io.formats import RECOVER, Fault
-from jaxbss.io.samples import Decoded, Spool
-from jaxbss.io.timestamps import Timing, timing_of
-from jaxbss.io.tracks import TimedTrack, side_by_side
+from jaxbss.io.readers import (
+    MAX_FILE_CHANNELS,
+    Decoded,
+    Placed,
+    Spool,
+    at_one_rate,
+    first_rows,
+    spaced,
+)
+from jaxbss.io.timestamps import LONGEST_GAP, START_PRECISION, PacketTimes, timing_of
 from jaxbss.notes import Note
+from jaxbss.signal.concealment import Concealed, Gaps
 from jaxbss.signal.readers import AudioReader
 
 # Formats that name other files, addresses or programs. Not all of them heed the list of protocols.
@@ -37,9 +44,10 @@ EXACT_LENGTHS = ("flac", "wv", "tta", "ape", "tak")
 # Formats that may end in a long index. In others, bytes that gave no audio are suspect.
 INDEXED = ("mov,mp4,m4a,3gp,3g2,mj2", "matroska,webm", "avi", "caf", "ogg", "mxf")
 MAX_TRAILER = 2**15
+WORTH_TELLING = 0.1  # seconds: codecs pad a track's ends by less
 
 
-class Track:
+class AudioTrack:
     """One audio stream on its way to a spool, with the time of each of its packets."""
 
     def __init__(self, stream: Any, spool: Spool) -> None:
@@ -65,9 +73,21 @@ class Track:
     def seconds(self) -> float:
         return sum(self._durations)
 
-    def timing(self, rate: int, longest_track: float) -> Timing:
-        tick, durations = float(self.stream.time_base), np.array(self._durations)
-        return timing_of(np.array(self._stamps) * tick, durations, tick, rate, longest_track)
+    def timed(self, sound: Decoded, format: str, longest: float) -> tuple[Decoded, PacketTimes]:
+        """What its spool gave, with silence in the gaps. `longest` is in seconds, of any track."""
+        stream, rate = self.stream, sound.reader.sample_rate
+        tick, durations = float(stream.time_base), np.array(self._durations)
+        times = timing_of(np.array(self._stamps) * tick, durations, tick, rate, longest)
+        reader = spaced(sound.reader, times.places.tolist(), times.lengths.tolist())
+        if format in EXACT_LENGTHS and stream.duration:
+            promised = round(stream.duration * stream.time_base * rate)
+            if promised > reader.n_samples:
+                raise Fault.cut_short(promised, reader.n_samples, "samples")
+        message = f"{self.n_damaged:,} of its packets are damaged or cut short"
+        damage = [Note("damaged", f"{message}, so their sound is missing or wrong.")]
+        notes = (*sound.notes, *damage * bool(self.n_damaged), *times.notes())
+        codec = stream.codec_context.codec
+        return Decoded(reader, codec.lossy and codec.name != "wavpack", notes=notes), times
 
     def _append(self, frame: Any) -> None:
         rate, n_channels = frame.sample_rate, frame.layout.nb_channels
@@ -116,9 +136,9 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
         raise Fault(
             f"it has {len(streams) or 'no'} audio tracks. Give a file with 1 to {MAX_TRACKS}."
         )
-    tracks = [Track(s, spool_of(n)) for n, s in enumerate(streams) if s.codec_context is not None]
+    tracks = [AudioTrack(one, spool_of(n)) for n, one in enumerate(streams) if one.codec_context]
     notes = _feed(container, tracks, n_bytes)
-    heard = {track: runs for track in tracks if (runs := track.spool.take())}
+    heard = {track: sound for track in tracks if (sound := track.spool.take())}
     if not heard:
         raise Fault(
             "its audio cannot be decoded: it is empty, cut short, encrypted or in an unknown "
@@ -127,26 +147,20 @@ def _decode(container: Any, spool_of: Callable[[int], Spool], n_bytes: int) -> D
     if unread := len(streams) - len(heard):
         message = f"{unread} of its {len(streams)} audio tracks are empty or cannot be decoded"
         notes.append(Note("unread", f"{message}, and were left out."))
-    decoded, longest = [], max(track.seconds for track in heard)
-    for track, runs in heard.items():
-        reader, changes = end_to_end(runs)
-        codec = track.stream.codec_context.codec
-        lossy = codec.lossy and codec.name != "wavpack"
-        timing = track.timing(reader.sample_rate, longest)
-        reader = spaced(reader, timing.places.tolist(), timing.lengths.tolist())
-        decoded.append(timed := TimedTrack(reader, timing, lossy))
-        notes += changes + _losses(track, reader, container.format.name) + timed.notes
-    reader, differences = side_by_side(decoded, _picture_start(container))
+    longest = max(track.seconds for track in heard)
+    timed = (track.timed(sound, container.format.name, longest) for track, sound in heard.items())
+    sounds, times = zip(*timed, strict=True)
+    reader, differences = _side_by_side(sounds, times, _picture_start(container))
     time = {key.lower(): value for key, value in container.metadata.items()}.get("time_reference")
     return Decoded(
         reader,
-        lossy=any(track.lossy for track in decoded),
+        lossy=any(sound.lossy for sound in sounds),
         time_reference=int(time) if time and time.isdecimal() and len(time) < 19 else None,
-        notes=(*notes, *differences),
+        notes=(*notes, *(note for sound in sounds for note in sound.notes), *differences),
     )
 
 
-def _feed(container: Any, tracks: list[Track], n_bytes: int) -> list[Note]:
+def _feed(container: Any, tracks: list[AudioTrack], n_bytes: int) -> list[Note]:
     by_index, notes = {track.stream.index: track for track in tracks}, []
     reached = 0
     try:
@@ -168,16 +182,51 @@ def _feed(container: Any, tracks: list[Track], n_bytes: int) -> list[Note]:
     return notes
 
 
-def _losses(track: Track, reader: AudioReader, format: str) -> list[Note]:
-    stream, notes = track.stream, []
-    if format in EXACT_LENGTHS and stream.duration:
-        promised = round(stream.duration * stream.time_base * reader.sample_rate)
-        if promised > reader.n_samples:
-            raise Fault.cut_short(promised, reader.n_samples, "samples")
-    if track.n_damaged:
-        message = f"{track.n_damaged:,} of its packets are damaged or cut short"
-        notes.append(Note("damaged", f"{message}, so their sound is missing or wrong."))
-    return notes
+def _side_by_side(
+    tracks: Sequence[Decoded], times: Sequence[PacketTimes], picture: float | None
+) -> tuple[AudioReader, list[Note]]:
+    """Time counts from `picture`, the second at which a video starts, or from the first sound."""
+    readers, notes = at_one_rate([track.reader for track in tracks], "tracks")
+    rate, rows = readers[0].sample_rate, first_rows(readers)
+    leader = min(times, key=lambda one: one.start / one.rate)
+    delays = [one.seconds_after(leader) for one in times]
+    if max(delays) > LONGEST_GAP or sum(r.n_channels for r in readers) > MAX_FILE_CHANNELS:
+        raise Fault("its tracks are not of one recording. Export those that you need as WAV.")
+    lead, about_lead = _lead(0.0 if picture is None else leader.start / leader.rate - picture)
+    starts = [round(lead * rate) + round(delay * rate) for delay in delays]
+    placed: AudioReader = Placed(readers, rows, starts)
+    padding = (placed.n_samples - min(r.n_samples for r in readers)) / rate - lead
+    if padding > WORTH_TELLING:
+        message = f"its tracks differ in span by {padding:.1f} s; silence fills in."
+        notes.append(Note("padded", message))
+    if 1 < len(readers) < placed.n_channels:
+        message = (
+            f"its {len(readers)} audio tracks were read as {placed.n_channels} channels, from "
+            f"channels {', '.join(map(str, rows))} on. If they are versions of one sound, pick "
+            "one with --channels."
+        )
+        notes.append(Note("tracks", message))
+    if len(tracks) > 1 and any(len(one.places) for one in times):
+        gaps = []
+        for track, own, row, start in zip(tracks, times, rows, starts, strict=True):
+            ends = own.places + np.cumsum(own.lengths)
+            # A lossy codec also spoils the packet after a gap.
+            spans = np.stack([ends - own.lengths, ends + track.lossy * own.packet], 1)
+            channels = range(row, row + track.reader.n_channels)
+            gaps.append(Gaps(channels, start + spans * rate // own.rate))
+        placed = Concealed(placed, gaps)
+    return placed, about_lead + notes
+
+
+def _lead(late: float) -> tuple[float, list[Note]]:
+    """The seconds of silence to put before sound that starts so much later than the picture."""
+    if is_filled := START_PRECISION < late < LONGEST_GAP:
+        outcome = "silence fills in, so that all times are the picture's"
+    else:
+        outcome = "times count from the start of the sound"
+    message = f"its sound starts {abs(late):.2f} s {'after' if late > 0 else 'before'} the picture"
+    note = Note("picture", f"{message}; {outcome}.")
+    return late * is_filled, [note] * (abs(late) > WORTH_TELLING)
 
 
 def _picture_start(container: Any) -> float | None:

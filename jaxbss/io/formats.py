@@ -1,11 +1,24 @@
-"""The formats that are read and written. This module imports nothing heavy."""
+"""The formats that are read and written, and the errors for a file that cannot be used.
 
+This module imports nothing heavy.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from typing import NamedTuple
 
-# The errors for a file that cannot be used.
-
 RECOVER = "Copy it again, or keep what it holds with: ffmpeg -i INPUT -vn -c:a pcm_f32le OUTPUT.wav"
+_AUDIO = (
+    "wav wave bwf rf64 bw64 w64 amb flac aif aiff aifc caf au snd sph voc wv ape tta tak "
+    "ogg oga opus spx mp2 mp3 mpc aac m4a m4b m4r 3ga amr awb wma ac3 eac3 ec3 dts mka weba"
+)
+_VIDEO = "mp4 m4v mov 3gp 3g2 mkv webm ogv avi wmv asf flv mpg mpeg vob ts mts m2ts mxf dv"
+# What to pick up in a folder. The content of a file decides how it is read.
+READABLE_SUFFIXES = frozenset(f".{suffix}" for suffix in f"{_AUDIO} {_VIDEO}".split())
+
+# A FLAC frame states its rate in 16 bits, as hertz or as tens of hertz.
+MAX_FLAC_RATE_FIELD = 2**16 - 1
 
 
 class FileError(ValueError):
@@ -33,25 +46,29 @@ class Fault(Exception):
         )
 
 
-def require_binary(start: bytes) -> None:
-    """Before version 7.4, PowerShell takes what passes through `>` or `|` for text."""
-    if start.startswith((b"\xff\xfeR\0", b"\xef\xbb\xbfR")):
-        raise Fault(
-            "it is a WAV file that was rewritten as text, as older PowerShell does in > and |, "
-            "and its sound is lost. Make it again with jaxbss live -o FILE, or in cmd.exe."
-        )
+@contextmanager
+def reading(path: str | PathLike[str]) -> Iterator[None]:
+    """Raise a `FileError` that names the file, for a `Fault` or an `OSError` in this block."""
+    try:
+        yield
+    except Fault as fault:
+        raise FileError(path, str(fault)) from None
+    except OSError as error:
+        raise FileError.unreadable(path, error) from None
 
 
-_AUDIO = (
-    "wav wave bwf rf64 bw64 w64 amb flac aif aiff aifc caf au snd sph voc wv ape tta tak "
-    "ogg oga opus spx mp2 mp3 mpc aac m4a m4b m4r 3ga amr awb wma ac3 eac3 ec3 dts mka weba"
-)
-_VIDEO = "mp4 m4v mov 3gp 3g2 mkv webm ogv avi wmv asf flv mpg mpeg vob ts mts m2ts mxf dv"
-# What to pick up in a folder. The content of a file decides how it is read.
-READABLE_SUFFIXES = frozenset(f".{suffix}" for suffix in f"{_AUDIO} {_VIDEO}".split())
+class Encoding(NamedTuple):
+    """Interleaved samples that need no decoder. `kind` is NumPy's: "<i", ">f", "<u" and so on."""
 
-# A FLAC frame states its rate in 16 bits, as hertz or as tens of hertz.
-MAX_FLAC_RATE_FIELD = 2**16 - 1
+    kind: str
+    width: int
+    n_channels: int
+    sample_rate: int
+    spare_bits: int = 0  # at the high end of each sample
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.width * self.n_channels
 
 
 class Format(NamedTuple):
@@ -60,6 +77,9 @@ class Format(NamedTuple):
     suffix: str
     bits: int
     is_float: bool = False
+
+    def encoding(self, n_channels: int, sample_rate: int) -> Encoding:
+        return Encoding("<f" if self.is_float else "<i", self.bits // 8, n_channels, sample_rate)
 
 
 FORMATS = {

@@ -1,34 +1,52 @@
-"""Where the samples of a WAV, AIFF, CAF or AU file lie, whatever size its header states."""
+"""What files and streams hold beside their sound: signatures, tags, chunks and headers."""
 
 import re
 import struct
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from jaxbss.io import encodings, padding
-from jaxbss.io.content import BYTES_PER_SEARCH, Bytes, Content, Encoding, Part
-from jaxbss.io.formats import RECOVER, Fault
-from jaxbss.io.mpeg import starts_mpeg
-from jaxbss.io.tags import STARTS, WAVE_MARK, kind_at, tag_bytes
-from jaxbss.notes import Note
+from jaxbss.io.encodings import aiff_encoding, caf_encoding, fields, wave_encoding
+from jaxbss.io.formats import Fault
 
+WAVE_NAME = re.compile(rb"RIFF|RF64|BW64")
+# It matches 8 bytes into a WAV file: a search for one word is ten times as fast as one for three.
+WAVE_MARK = re.compile(rb"(?s)WAVE(?<=(?:%b)....WAVE)" % WAVE_NAME.pattern)
+STARTS = {
+    "chunked": re.compile(
+        rb"(?s)(?:RIFX|%b)....WAVE|FORM....AIF[FC]|caff\0\x01|riff\x2e\x91\xcf\x11"
+        % WAVE_NAME.pattern
+    ),
+    "au": re.compile(rb"\.snd\0"),
+    "flac": re.compile(rb"fLaC[\0\x80]\0\0\x22"),
+    "ogg": re.compile(rb"OggS\0\x02\0{8}"),
+    "matroska": re.compile(rb"(?s)\x1aE\xdf\xa3.{1,8}\x42\x86\x81\x01"),
+    "mp4": re.compile(rb"(?s)\0\0..ftyp"),
+    # ASF (which holds WMA), TTA and FLV: each ends where the next signature stands.
+    "signed": re.compile(
+        rb"0&\xb2u\x8ef\xcf\x11\xa6\xd9|TTA1\x01\0[\x01-\x10]\0|FLV\x01[\4\5]\0\0\0\x09"
+    ),
+}
+ID3_START = re.compile(rb"(?s)ID3[\2-\4]\0(.)([\0-\x7f]{4})")
+ID3V1_BYTES = 128
+APE_HEADER_BYTES = 32
+MAX_TAGS = 16
 # What programs state as the size when they write to a pipe. Some round it down to whole frames.
 PLACEHOLDERS = (0x7F000008, 0x7FFF0000, 0x7FFFF000, 2**31, 2**32 - 1, 2**63 + 24, 2**64 - 1)
 MAX_ROUNDING = 4096
 MAX_CHUNKS = 10_000
-MAX_NAMES = 16  # that are tried as the start of a trailer: a megabyte of noise spells hardly one
 MAX_PADDING = 4096
 MAX_TRAILER = 2**20
-# How far behind a header without a size the next one is looked for.
-MAX_SEARCH = 2**28
 CHUNK_NAME = re.compile(rb"[\x20-\x7e]{4}")
 METADATA = re.compile(
     rb"LIST|(?i:id3 )|iXML|axml|bext|cue |_PMX|JUNK|smpl|MARK|ANNO|APPL|levl|cart|minf|elm1|regn"
     rb"|umid|DGDA|chna|dbmd|PEAK|acid|inst|plst|DISP|FLLR|PAD |qlty|mext|link|MD5 |AFAn|AFmd|LGWV"
 )
 TIME_REFERENCE_AT = 338
-MPEG_TAGS = (b"\x50\0", b"\x55\0")
+
+
+class Bytes(Protocol):
+    def at(self, start: int, n_bytes: int) -> bytes:
+        """Those of a file, or those ahead in a stream. Fewer mean the end."""
 
 
 class Chunking(NamedTuple):
@@ -62,7 +80,7 @@ class Header:
             envelope into the stated one.
     """
 
-    def __init__(self, content: Content, start: int, cure: str) -> None:
+    def __init__(self, content: Bytes, start: int, cure: str) -> None:
         self.chunking = chunking = CHUNKINGS[content.at(start, 4)]
         found: dict[bytes, tuple[int, int]] = {}
         for name, at, body, size in chunks(content, start + chunking.first_chunk, chunking):
@@ -79,60 +97,66 @@ class Header:
         self.format, audio = chunk(chunking.format_chunk), chunk(chunking.audio_chunk)
         (self.body, self.size), n_samples = found[chunking.audio_chunk], 0
         if b"ds64" in found and self.size == 2**32 - 1:
-            self.size, n_samples = struct.unpack("<8xQQ", chunk(b"ds64")[:24].ljust(24, b"\0"))
+            self.size, n_samples = fields("<8xQQ", chunk(b"ds64"))
         counted = n_samples * int.from_bytes(self.format[12:14], "little")
         self.counted, self.first = min(counted or self.size, self.size), self.body
         if chunking == AIFF:
-            self.encoding = encodings.aiff_encoding(self.format)
+            self.encoding = aiff_encoding(self.format)
             self.first += 8 + int.from_bytes(audio[:4])
         elif chunking.format_chunk == b"desc":
-            self.encoding, self.first = encodings.caf_encoding(self.format), self.body + 4
+            self.encoding, self.first = caf_encoding(self.format), self.body + 4
         else:
-            self.encoding = encodings.wave_encoding(self.format, chunking.chunk_header[0], audio)
+            self.encoding = wave_encoding(self.format, chunking.chunk_header[0], audio)
         time = chunk(b"bext")[TIME_REFERENCE_AT:][:8]
         self.time_reference = int.from_bytes(time, "little") if time else None
 
 
-def chunked_part(content: Content, start: int) -> Part:
-    header = Header(content, start, RECOVER)
-    chunking, encoding, body, size = header.chunking, header.encoding, header.body, header.counted
-    if not METADATA.match(content.at(body + size + size % 2, 4)):
-        size = header.size
-    end, stop, notes = _true_ends(content, body, size, chunking)
-    if encoding and chunking == RIFF and _is_padded(content, encoding, body, end, header.format):
-        encoding, notes = encoding._replace(spare_bits=8), (*notes, padding.READ_AS_24)
-    code = chunking.chunk_header[0] + chunking.chunk_header[-1]
-    width = struct.calcsize(code)
-    true_size = min(end - body + chunking.header_bytes_in_size, 256**width - 1)
-    repair = (body - width, struct.pack(code, true_size)) if end != body + size else None
-    container = "ffmpeg" if header.format[:2] in MPEG_TAGS else "other"
-    samples = (encoding, min(header.first, end), end) if encoding else None
-    return Part(start, stop, container, samples, repair, header.time_reference, notes)
-
-
-def au_part(content: Content, start: int) -> Part:
-    header = content.at(start, 24)
-    first, size = start + int.from_bytes(header[4:8]), int.from_bytes(header[8:12])
-    end, stop, notes = _true_ends(content, first, size, AIFF)
-    repair = (start + 8, b"\xff" * 4) if notes else None
-    samples = (encoding, first, end) if (encoding := encodings.au_encoding(header)) else None
-    return Part(start, max(stop, start + 1), samples=samples, repair=repair, notes=notes)
+def require_binary(start: bytes) -> None:
+    """Before version 7.4, PowerShell takes what passes through `>` or `|` for text."""
+    if start.startswith((b"\xff\xfeR\0", b"\xef\xbb\xbfR")):
+        raise Fault(
+            "it is a WAV file that was rewritten as text, as older PowerShell does in > and |, "
+            "and its sound is lost. Make it again with jaxbss live -o FILE, or in cmd.exe."
+        )
 
 
 def is_placeholder(size: int) -> bool:
     return any(0 <= placeholder - size < MAX_ROUNDING for placeholder in PLACEHOLDERS)
 
 
-def _is_padded(content: Content, encoding: Encoding, start: int, end: int, fmt: bytes) -> bool:
-    """Signs may also be a very quiet sound's, so they count only under a header like arecord's."""
-    if not padding.may_be_padded(encoding):
-        return False
-    step = BYTES_PER_SEARCH // 16
-    spare = padding.spare_byte(
-        content.at(at, min(step, end - at)) for at in range(start, end, step)
-    )
-    is_plain = int.from_bytes(fmt[:2], "little") != encodings.WAVE_EXTENSIBLE
-    return spare is padding.Spare.ZERO or (spare is padding.Spare.SIGN and is_plain)
+def kind_at(content: Bytes, position: int) -> str:
+    """The kind of file that starts here, or "" if none does."""
+    head = content.at(position, 32)
+    return next((kind for kind, start in STARTS.items() if start.match(head)), "")
+
+
+def tag_bytes(head: bytes) -> int:
+    """The size of the ID3 or APE tag that begins with these bytes, or 0 if none does."""
+    if id3 := ID3_START.match(head):
+        size = sum(byte << 7 * place for place, byte in enumerate(reversed(id3[2])))
+        return size + (20 if id3[1][0] & 0x10 else 10)
+    if head[:8] == b"APETAGEX" and len(head) >= APE_HEADER_BYTES:
+        is_header = head[23] & 0x20
+        return APE_HEADER_BYTES + int.from_bytes(head[12:16], "little") * bool(is_header)
+    return ID3V1_BYTES * (head[:3] == b"TAG")
+
+
+def after_tags(content: Bytes, position: int) -> int:
+    """The first place from `position` on that is in no tag."""
+    for _ in range(MAX_TAGS):
+        position += tag_bytes(content.at(position, APE_HEADER_BYTES))
+    return position
+
+
+def before_tags(content: Bytes, stop: int) -> int:
+    """Where the ID3v1 and APE tags that end at `stop` begin."""
+    if stop >= ID3V1_BYTES and content.at(stop - ID3V1_BYTES, 3) == b"TAG":
+        stop -= ID3V1_BYTES
+    footer = content.at(max(stop - APE_HEADER_BYTES, 0), APE_HEADER_BYTES)
+    if footer[:8] == b"APETAGEX" and len(footer) == APE_HEADER_BYTES:
+        has_header = footer[23] & 0x80
+        stop -= int.from_bytes(footer[12:16], "little") + APE_HEADER_BYTES * bool(has_header)
+    return max(stop, 0)
 
 
 def chunks(
@@ -141,14 +165,14 @@ def chunks(
     """Each chunk's name and start, and the start and stated size of its body."""
     header = struct.Struct(chunking.chunk_header)
     for _ in range(MAX_CHUNKS):
-        if len(fields := content.at(at, header.size)) < header.size:
+        if len(head := content.at(at, header.size)) < header.size:
             return
-        name, size = header.unpack(fields)
+        name, size = header.unpack(head)
         body, size = at + header.size, max(size - chunking.header_bytes_in_size, 0)
         yield name, at, body, size
         if body + size > limit:
             return
-        at = _after_padding(content, body + size, size, chunking)
+        at = after_padding(content, body + size, size, chunking)
 
 
 def trailer_ends(
@@ -172,56 +196,12 @@ def trailer_ends(
             is_metadata = CHUNK_NAME.match(name) and name != chunking.audio_chunk
             if not is_metadata or body + size > limit or not content.at(body + size - 1, 1):
                 break
-            at = stop = _after_padding(content, body + size, size, chunking)
+            at = stop = after_padding(content, body + size, size, chunking)
     return stop, at, is_known
 
 
-def _after_padding(content: Bytes, end: int, size: int, chunking: Chunking) -> int:
+def after_padding(content: Bytes, end: int, size: int, chunking: Chunking) -> int:
     """Not every program pads a chunk of odd size."""
     pad = content.at(end, -size % chunking.alignment)
     is_missing = any(pad) and (CHUNK_NAME.match(head := content.at(end, 32)) or tag_bytes(head))
     return end if is_missing else end + len(pad)
-
-
-def _true_ends(
-    content: Content, body: int, size: int, chunking: Chunking
-) -> tuple[int, int, tuple[Note, ...]]:
-    """Where the audio ends and where the part does, with a note if the header hid some audio."""
-    if body > content.size or (body + size > content.size and not is_placeholder(size)):
-        raise Fault.cut_short(body + size, content.size)
-    end = body + size
-    if end <= content.size:
-        following = _after_padding(content, end, size, chunking)
-        if stop := _end_of_metadata(content, following, chunking):
-            return end, stop, ()
-        rest = content.at(following, MAX_PADDING + 1)
-        if size and len(rest) <= MAX_PADDING and not any(rest):
-            return end, content.size, ()
-    limit = min(body + MAX_SEARCH, content.size)
-    stop = content.find(WAVE_MARK, body, limit + 8) - 8
-    stop = content.size if stop == limit else stop
-    end = _before_trailer(content, max(stop - MAX_TRAILER, body), stop, chunking)
-    message = (
-        f"its header was never finished, and leaves out the last {end - body - size:,} bytes. "
-        "They were read as audio too."
-    )
-    return end, stop, () if is_placeholder(size) else (Note("unfinished-header", message),)
-
-
-def _before_trailer(content: Content, start: int, stop: int, chunking: Chunking) -> int:
-    """A program that cannot seek puts its tags at the end, or a second copy of its header."""
-    names = islice(METADATA.finditer(content.at(start, stop - start)), MAX_NAMES)
-    tags = (start + name.start() for name in names)
-    stop = next((at for at in tags if trailer_ends(content, at, chunking, stop)[0] == stop), stop)
-    return content.find(STARTS["chunked"], max(start, stop - 2 * MAX_PADDING), stop)
-
-
-def _end_of_metadata(content: Content, at: int, chunking: Chunking) -> int | None:
-    """The end of the chunks and tags that begin at `at`, or None if audio goes on there."""
-    stop, following, is_known = trailer_ends(content, at, chunking, content.size)
-    if following == content.size or kind_at(content, following) or starts_mpeg(content, following):
-        return stop
-    if is_known or content.at(at, 4) == chunking.audio_chunk:
-        return stop
-    # Audio seldom looks like one chunk, and hardly ever like one that ends with the file.
-    return stop if at < stop > content.size - MAX_PADDING else None

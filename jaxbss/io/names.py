@@ -1,4 +1,4 @@
-"""The names of talkers: which are allowed, and how they are spelled where text is restricted."""
+"""Names from outside: which are allowed, and how they are spelled where text is restricted."""
 
 import re
 import unicodedata
@@ -10,42 +10,11 @@ from itertools import chain, count
 from jaxbss.limits import MAX_NAME
 from jaxbss.notes import Note
 
-# Text from outside, such as a file's name, made safe to show.
-
 # Control and format characters, undecodable bytes, and line and paragraph separators.
 INVISIBLE = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 JOINERS = "\u200c\u200d"  # Persian, the scripts of India and emoji are spelled with these
-
-
-def printable(text: str) -> str:
-    """Spell out, as escapes, the characters that would move a cursor or reorder a line."""
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in INVISIBLE and character not in JOINERS
-        else character
-        for character in text
-    )
-
-
-# Scripts that are written without spaces between words.
-
-UNSPACED = re.compile(
-    "[\u0e00-\u109f"  # Thai, Lao, Tibetan and Burmese
-    "\u1780-\u17ff"  # Khmer
-    "\u3000-\u30ff\u3400-\u9fff\uf900-\ufaff\uff00-\uff9f\U00020000-\U0003ffff]"  # kana and Han
-)
-
-
-def joined(parts: Iterable[str]) -> str:
-    """One line, with a space between two parts unless their script has none."""
-
-    def added(text: str, part: str) -> str:
-        is_unspaced = UNSPACED.match(text[-1:]) and UNSPACED.match(part)
-        return text + part if is_unspaced else f"{text} {part}".strip()
-
-    return reduce(added, (" ".join(part.split()) for part in parts), "")
-
-
+# Control characters, and the bytes of a file's name that are in no encoding.
+NOT_TEXT = re.compile(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]")
 # Control characters, undecodable bytes, line breaks, and what turns the rest of a line around.
 NOT_IN_NAMES = re.compile(r"[\0-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
 NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|]|^[. -]|[. ]$')
@@ -56,6 +25,16 @@ NOBODY = "<NA>"  # RTTM's word for an empty field
 ANONYMOUS = re.compile(
     r"(?i)0?\d|1[0-2]|(speaker|talker|spkr?|s)[ _#-]*\d\d?|(speaker|talker)[ _-][a-z]"
 )
+
+
+def printable(text: str) -> str:
+    """Spell out, as escapes, the characters that would move a cursor or reorder a line."""
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in INVISIBLE and character not in JOINERS
+        else character
+        for character in text
+    )
 
 
 def checked_name(name: object) -> str:
@@ -96,6 +75,11 @@ def rttm_labels(names: Sequence[str]) -> list[str]:
     return _distinct([re.sub(r"\s", "_", name) for name in names], [NOBODY])
 
 
+def recording_label(recording: str) -> str:
+    """What RTTM and SegLST call a recording. It has no spaces either."""
+    return NOT_TEXT.sub(lambda found: printable(found[0]), re.sub(r"\s", "_", recording))
+
+
 def lookalike_notes(names: Sequence[str]) -> tuple[Note, ...]:
     """Someone who types labels may slip, and so make two people of one."""
     spellings = defaultdict(list)
@@ -126,3 +110,20 @@ def _first_free(candidates: Iterable[str], used: set[str]) -> str:
     name = next(name for name in candidates if folded(name) not in used)
     used.add(folded(name))
     return name
+
+
+UNSPACED = re.compile(
+    "[\u0e00-\u109f"  # Thai, Lao, Tibetan and Burmese
+    "\u1780-\u17ff"  # Khmer
+    "\u3000-\u30ff\u3400-\u9fff\uf900-\ufaff\uff00-\uff9f\U00020000-\U0003ffff]"  # kana and Han
+)
+
+
+def joined(parts: Iterable[str]) -> str:
+    """One line, with a space between two parts unless their script has none."""
+
+    def added(text: str, part: str) -> str:
+        is_unspaced = UNSPACED.match(text[-1:]) and UNSPACED.match(part)
+        return text + part if is_unspaced else f"{text} {part}".strip()
+
+    return reduce(added, (" ".join(part.split()) for part in parts), "")

@@ -8,7 +8,7 @@ import soundfile
 from jaxtyping import Float
 
 from jaxbss.io.formats import RECOVER, FileError
-from jaxbss.io.samples import Samples, Spool, require_plausible
+from jaxbss.io.readers import Decoded, Spool, require_plausible
 from jaxbss.signal.readers import VALUES_PER_READ
 
 LOSSLESS = ("PCM", "FLOAT", "DOUBLE", "ALAC", "DWVW", "DPCM")
@@ -18,10 +18,6 @@ class SoundFile(soundfile.SoundFile):
     def seekable(self) -> bool:
         # Otherwise soundfile seeks after every read, which resets a lossy decoder.
         return False
-
-    @property
-    def lossy(self) -> bool:
-        return not self.subtype.startswith(LOSSLESS)
 
 
 def open_sound(path: Path) -> SoundFile | None:
@@ -63,7 +59,7 @@ class Flac:
         return x.T
 
 
-def decode(sound: SoundFile, spool: Spool) -> list[Samples] | None:
+def decode(sound: SoundFile, spool: Spool) -> Decoded | None:
     """All the samples, or None if libsndfile cannot give as many as it promises."""
     step, n_samples = VALUES_PER_READ // sound.channels, 0
     try:
@@ -72,5 +68,5 @@ def decode(sound: SoundFile, spool: Spool) -> list[Samples] | None:
             n_samples += len(x)
     except soundfile.LibsndfileError:
         n_samples = -1
-    runs = spool.take()
-    return runs if runs and n_samples == sound.frames else None
+    decoded, lossy = spool.take(), not sound.subtype.startswith(LOSSLESS)
+    return decoded._replace(lossy=lossy) if decoded and n_samples == sound.frames else None

@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.io import headers
-from jaxbss.io.content import Content, Encoding
-from jaxbss.io.formats import Fault, require_binary
-from jaxbss.io.padding import PaddingWatch
-from jaxbss.io.samples import as_floats, require_plausible
-from jaxbss.io.tags import WAVE_MARK, WAVE_NAME
+from jaxbss.io.encodings import CURE, READ_AS_24, Spare, as_floats, may_be_padded, spare_byte
+from jaxbss.io.formats import Encoding, Fault
+from jaxbss.io.headers import WAVE_MARK, WAVE_NAME
+from jaxbss.io.readers import require_plausible
 
 MAX_HEADER = 2**22
 MAX_STATED_TRAILER = 2**26  # the peak envelope of a day's recording fits
@@ -21,6 +20,11 @@ MAY_END_AUDIO = re.compile(headers.METADATA.pattern + b"|" + WAVE_NAME.pattern)
 CONVERT = "Convert it on the way: ffmpeg -i INPUT -f wav - | jaxbss live"
 SECOND_FILE = "a second WAV file followed"
 CUT_SHORT = "the stream ended within a sample: check its encoding and its number of channels"
+FAINT = (
+    "the samples use only the low 24 of their 32 bits, so the sources may be 48 dB too quiet. "
+    + CURE
+)
+FAINT_SECONDS = 3  # for so long, hardly any true 32-bit recording stays under -48 dB
 
 
 class Readable(Protocol):
@@ -69,7 +73,19 @@ class StreamReader:
 
     def _begin(self, encoding: Encoding, size: int | None) -> None:
         self._encoding, self._size, self._done = encoding, size, 0
-        self._padding = PaddingWatch(encoding, self.warnings)
+        self._may_be_padded, self._n_faint = may_be_padded(encoding), 0
+
+    def _watch_padding(self, block: bytes, is_last: bool) -> None:
+        """Unlike in a file, a quiet start cannot be told from a repeated sign in time."""
+        spare = spare_byte([block])
+        self._n_faint += len(block) // self._encoding.frame_bytes * (spare is Spare.SIGN)
+        has_lasted = self._n_faint > FAINT_SECONDS * self.sample_rate * (not is_last)
+        if spare is Spare.ZERO:
+            self._encoding = self._encoding._replace(spare_bits=8)
+            self.warnings.append(READ_AS_24.message)
+        elif spare is not Spare.SOUND and has_lasted:
+            self.warnings.append(FAINT)
+        self._may_be_padded = spare in (Spare.SIGN, Spare.UNKNOWN) and not has_lasted
 
     def _some(self, most: int) -> Float[np.ndarray, "samples channels"]:
         width = self._encoding.frame_bytes
@@ -77,7 +93,9 @@ class StreamReader:
         end, stop = self._ends(block) or (len(block), None)
         data, self._done = self._stream.read(end), self._done + end
         is_last = stop is not None or end < most * width
-        x = as_floats(data[: end - end % width], self._padding.encoding_of(data, is_last))
+        if self._may_be_padded:
+            self._watch_padding(data, is_last)
+        x = as_floats(data[: end - end % width], self._encoding)
         is_pad_byte = self._is_wav and end % width == 1 and self._done % 2 == 0 and not data[-1]
         self.warnings.extend([CUT_SHORT] * (end % width > is_pad_byte))
         if is_last:
@@ -139,11 +157,11 @@ def _read_header(stream: Lookahead) -> tuple[Encoding, int | None]:
     if not (start := stream.at(0, 12)):
         raise Fault("it is empty. Check the program that should write to it.")
     if not WAVE_MARK.search(start):
-        require_binary(start)
+        headers.require_binary(start)
         raise Fault(f"it is not WAV. {CONVERT}; or for raw samples give --raw, --rate, --channels.")
     chunks = headers.chunks(stream, len(start), headers.RIFF, MAX_HEADER)
     n_bytes = next((body for name, _, body, _ in chunks if name == b"data"), len(start))
-    header = headers.Header(Content(io.BytesIO(stream.read(n_bytes))), 0, CONVERT)
+    header = headers.Header(Lookahead(io.BytesIO(stream.read(n_bytes))), 0, CONVERT)
     if not header.encoding:
         raise Fault(f"its samples are compressed. {CONVERT}")
     size = header.counted

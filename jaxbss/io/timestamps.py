@@ -4,10 +4,13 @@ A packet's offset is its stamp less the sound that came before it. A loss raises
 good. An offset that returns is jitter, and one that creeps is the difference of two clocks.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from jaxbss.notes import Note
 
 # All in seconds.
 SHORTEST_GAP = 0.01  # half the usual packet of a call; shorter packets lower it
@@ -15,13 +18,15 @@ LONGEST_GAP = 600  # a larger jump is a new clock, unless the file holds as much
 RESET = 1.0  # a larger fall is a new clock too, since no buffer explains it
 HORIZON = 30.0  # for an offset to return in: clocks 200 ppm apart creep less than a gap in it
 NEARBY = 1.0  # enough stamps to average their rounding out
+START_PRECISION = 0.002  # containers state when a track starts in 1/1000 or 1/600 s
 
 Offsets = Float[np.ndarray, " packets"]
 
 
-class Timing(NamedTuple):
-    """In samples."""
+class PacketTimes(NamedTuple):
+    """When a track starts and where it has gaps, in samples at its `rate`."""
 
+    rate: int
     start: float  # the time of the first sample, on the file's clock
     places: Int[np.ndarray, " gaps"]  # how many decoded samples come before each gap
     lengths: Int[np.ndarray, " gaps"]
@@ -34,22 +39,39 @@ class Timing(NamedTuple):
         whole = self.packet * round(distance / self.packet)
         return whole if abs(whole - distance) <= precision else round(distance)
 
-    def after(self, other: "Timing", precision: float) -> int:
-        """How much later it starts than a track at the same rate."""
+    def seconds_after(self, other: "PacketTimes") -> float:
+        """How much later it starts than the track that starts first."""
+        if self.rate != other.rate:
+            return self.start / self.rate - other.start / other.rate
         trimmed = self.first - other.first
-        return self.snapped(self.start - other.start + trimmed, precision) - trimmed
+        late = self.snapped(self.start - other.start + trimmed, START_PRECISION * self.rate)
+        return max(late - trimmed, 0) / self.rate
+
+    def notes(self) -> Iterator[Note]:
+        if count := len(self.places):
+            message = (
+                f"{self.lengths.sum() / self.rate:.2f} s are missing amid its audio, in {count:,} "
+                f"gap{'s' * (count > 1)} from {self.places[0] / self.rate:.2f} s on"
+            )
+            yield Note("gap", f"{message}. They are filled in, so the rest keeps its time.")
+        if self.n_jumps:
+            message = (
+                f"its timestamps jump by over {LONGEST_GAP // 60} minutes. That was taken for a "
+                "new clock and closed up, so later times are not the file's own."
+            )
+            yield Note("clock-jump", message)
 
 
 def timing_of(
     stamps: Offsets, durations: Offsets, tick: float, rate: int, heard: float = 0
-) -> Timing:
+) -> PacketTimes:
     """From each packet's stamp, or NaN, and duration. These and the stamps' unit are seconds.
 
     `heard` is the duration of the file's longest track, which may go on while this one is muted.
     """
     sizes, none = np.rint(durations * rate).astype(int), np.zeros(0, int)
     inner = sizes[1:-1] if len(sizes) > 2 else sizes
-    timing = Timing(0.0, none, none, max(int(np.gcd.reduce(inner)), 1), int(sizes[0]))
+    timing = PacketTimes(rate, 0.0, none, none, max(int(np.gcd.reduce(inner)), 1), int(sizes[0]))
     stamped = np.isfinite(stamps)
     if not stamped.any():
         return timing

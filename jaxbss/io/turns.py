@@ -1,40 +1,24 @@
-"""Read who speaks when, from RTTM or from Audacity's labels.
+"""Who speaks when: as a user gives it, as NIST's RTTM has it, and as Audacity's labels do.
 
 A line that can be read in two ways is read as the file's other lines are, or else refused.
 """
 
-import codecs
+import json
+import math
 import re
 from collections.abc import Iterable
+from numbers import Integral, Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxbss.io.formats import FileError
-from jaxbss.io.names import NOBODY, printable, rttm_labels
-from jaxbss.io.segments import Diarization, Turn, checked_turn
+from jaxbss.io.formats import FileError, reading
+from jaxbss.io.names import NOBODY, checked_name, numbered, recording_label, rttm_labels
 from jaxbss.limits import MAX_TALKERS, MAX_TURNS_BYTES
+from jaxbss.notes import Keyword, Message, errors_about
 
-# Who speaks when, in NIST's Rich Transcription Time Marked format.
-
-# Control characters, and the bytes of a file's name that are in no encoding.
-NOT_TEXT = re.compile(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]")
-
-
-def recording_label(recording: str) -> str:
-    """Spaces part the fields, so it has none."""
-    return NOT_TEXT.sub(lambda found: printable(found[0]), re.sub(r"\s", "_", recording))
-
-
-def write_rttm(path: Path, recording: str, diarization: Diarization) -> None:
-    name, labels = recording_label(recording) or "recording", rttm_labels(diarization.names)
-    lines = (
-        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {labels[talker]} <NA> <NA>\n"
-        for talker, start, end in diarization.segments
-    )
-    path.write_bytes("".join(lines).encode())
-
-
-# The fields of one line of RTTM or of Audacity's labels.
+SLACK = 0.5  # seconds past the end at which a turn may start: decoders differ on a file's length
+DECIMALS = 3  # of a second, as RTTM files have them
+NEWLINE = re.compile("\r?\r?\n|\r")  # Windows doubles the return of text that is converted twice
 
 UNNAMED = ""  # the recording of Audacity's labels, which do not say whose they are
 # RTTM's other types of line, by NIST's evaluation plan for Rich Transcription 2009.
@@ -43,6 +27,7 @@ OTHER_TYPES = re.compile(
     r"|A/P"
 )
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")  # or else a time with three decimals
 GROUPED = re.compile(r"(?<!\S)\+?[1-9]\d{0,2}[^\S\t]\d{3}([.,]\d*)?(?!\S)")  # as in 1 207,5
 EMPTY = re.compile(r"(?i)<?NA>?")
 CHANNEL = re.compile(r"(?i)<?NA>?|-?\d+|[01][.,]0+|[A-Z]|(ch|channel)_?\d+")
@@ -58,14 +43,156 @@ RTTM_LINE = "SPEAKER recording 1 start duration <NA> <NA> name <NA> <NA>"
 PLAIN_TIME = "write plain seconds, as in 1207.5"
 
 
+class Segment(NamedTuple):
+    talker: int
+    start: float
+    end: float
+
+
+class Turn(NamedTuple):
+    name: str
+    start: float
+    end: float
+    origin: str = ""  # where it was written, for an error to name
+
+
+class Diarization(NamedTuple):
+    """The talkers are in the order in which they first speak, and the segments in that of time."""
+
+    names: list[str]
+    segments: list[Segment]
+
+
 class Entry(NamedTuple):
+    """The fields of one line, before the other lines have settled what is in doubt."""
+
     recording: str
     times: list[str]  # the start, and then RTTM's duration or a label's end
     names: dict[int, str]  # each that it may have, by how many fields would follow it
     may_be_grouped: bool = False  # what passes for the channel may be the start's thousands
 
 
-def entry_in(line: str) -> Entry | None:
+class Habits(NamedTuple):
+    """What the lines that leave no doubt show of how a file was written."""
+
+    marks: set[str]  # before decimals
+    tails: set[int]  # how many fields follow a name
+    names: set[str]
+    recordings: set[str]
+
+
+def checked_turn(name: object, start: object, end: object, origin: str = "") -> Turn:
+    """A number for a name is a row of an earlier result."""
+    if not (isinstance(start, Real) and isinstance(end, Real)):
+        raise ValueError(f"the start and the end must be seconds, but got {start!r} and {end!r}")
+    first, last = (round(float(time), DECIMALS) + 0.0 for time in (start, end))
+    if not 0 <= first <= last < math.inf:
+        raise ValueError(
+            f"a turn must start at 0 s or later and end after that, but runs from {first:g} to "
+            f"{last:g} s"
+        )
+    text = numbered(int(name)) if isinstance(name, Integral) and int(name) >= 0 else name
+    return Turn(checked_name(text), first, last, origin)
+
+
+def turns_in(segments: Any) -> list[Turn]:
+    """From the (name, start, end) that `find_talkers` takes."""
+    if isinstance(segments, str | bytes) or not isinstance(segments, Iterable):
+        raise ValueError(
+            f"segments must be a list of (name, start, end), but got {segments!r:.60}. For an RTTM "
+            "file, use jaxbss talkers --rttm"
+        )
+    turns = []
+    for index, one in enumerate(segments):
+        with errors_about(origin := f"segments[{index}]"):
+            if not isinstance(one, tuple | list) or len(one) != 3:
+                raise ValueError(f"expected (name, start, end), but got {one!r:.60}")
+            turns.append(checked_turn(one[0], one[1], one[2], origin))
+    return turns
+
+
+def diarization_of(turns: Iterable[Turn], seconds: float, bounds: tuple[int, int]) -> Diarization:
+    """It is the same in whatever order the turns come. One talker's turns that touch are joined."""
+    spans: dict[str, list[list[float]]] = {}
+    for name, start, end, origin in sorted(turns, key=lambda turn: (turn.start, turn.name)):
+        if start > seconds + SLACK:
+            raise ValueError(
+                f"{origin}: this turn starts at {start:g} s, but the recording ends at "
+                f"{seconds:.1f} s. Check that the times are in seconds, and are this recording's"
+            )
+        if start < (end := min(end, round(seconds, DECIMALS))):
+            own = spans.setdefault(name, [])
+            if own and start <= own[-1][1]:
+                own[-1][1] = max(own[-1][1], end)
+            else:
+                own.append([start, end])
+    _require_count(len(spans), bounds)
+    segments = (Segment(row, *span) for row, own in enumerate(spans.values()) for span in own)
+    return Diarization(list(spans), sorted(segments, key=lambda one: (one.start, one.talker)))
+
+
+def _require_count(count: int, bounds: tuple[int, int]) -> None:
+    named = Keyword("segments"), f" names {count} talker{'s' * (count != 1)}"
+    if count > MAX_TALKERS:
+        cure = "Check that each line's label is a person, or cut the recording into parts"
+        raise ValueError(Message(*named, f", and the limit is {MAX_TALKERS}. {cure}"))
+    if not bounds[0] <= count <= bounds[1]:
+        raise ValueError(
+            Message(*named, ", which ", Keyword("n_talkers"), " forbids: leave it out")
+        )
+
+
+def write_rttm(path: Path, recording: str, diarization: Diarization) -> None:
+    name, labels = recording_label(recording) or "recording", rttm_labels(diarization.names)
+    lines = (
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {labels[talker]} <NA> <NA>\n"
+        for talker, start, end in diarization.segments
+    )
+    path.write_bytes("".join(lines).encode())
+
+
+def read_turns(path: Path) -> dict[str, list[Turn]]:
+    """Each recording's turns, by the name that the file has for it."""
+    entries: dict[int, Entry] = {}
+    recordings: dict[str, list[Turn]] = {}
+    lines = read_text(path).split("\n")
+    try:
+        for number, line in enumerate(lines, 1):
+            # Files that were joined have a byte-order mark at the start of each.
+            if entry := _entry_in(line.lstrip("\ufeff").strip()):
+                entries[number] = entry
+        habits = _habits(list(entries.values()))
+        for number, entry in entries.items():
+            start, end = _span(entry, habits)
+            turn = checked_turn(_name(entry, habits), start, end, f"line {number} of {path}")
+            recordings.setdefault(entry.recording, []).append(turn)
+            if UNNAMED in recordings and len(recordings) > 1:
+                raise ValueError("RTTM and Audacity's labels are mixed: keep to one of them")
+    except ValueError as error:
+        raise FileError(path, f"line {number}: {error}.") from None
+    if not recordings:
+        raise FileError(
+            path, "it holds no turns. Give RTTM with SPEAKER lines, or Audacity's region labels."
+        )
+    return recordings
+
+
+def read_text(path: Path) -> str:
+    """In any form of Unicode, and with any system's line endings."""
+    with reading(path), path.open("rb") as file:
+        content = file.read(MAX_TURNS_BYTES + 1)
+    if len(content) > MAX_TURNS_BYTES:
+        limit = f"{MAX_TURNS_BYTES // 2**20} MB"
+        raise FileError(path, f"it is over {limit}. Keep only the lines of the recordings at hand.")
+    encoding = json.detect_encoding(content)
+    try:
+        return NEWLINE.sub("\n", content.decode(encoding))
+    except UnicodeDecodeError as error:
+        number = len(NEWLINE.split(error.object[: error.start].decode(encoding, "replace")))
+        raise FileError(path, f"line {number}: it is not Unicode text. Save it as UTF-8.") from None
+
+
+def _entry_in(line: str) -> Entry | None:
     """None for a line that holds no turn."""
     if not line or COMMENT.match(line):
         return None
@@ -89,7 +216,7 @@ def entry_in(line: str) -> Entry | None:
     return _label(line)
 
 
-def seconds_in(field: str) -> float:
+def _seconds_in(field: str) -> float:
     if not NUMBER.fullmatch(field):
         raise ValueError(f"{field[:20]!r} is not a time: {PLAIN_TIME}")
     return float(field.replace(",", "."))
@@ -102,7 +229,7 @@ def _label(line: str) -> Entry | None:
     grouped = GROUPED.match(line) or GROUPED.match(line[len(start) :].lstrip())
     if grouped and words and NUMBER.fullmatch(words[0]):
         raise ValueError(f"{grouped[0]!r} may have a thousands separator: {PLAIN_TIME}")
-    if seconds_in(start) == seconds_in(end):  # a marker
+    if _seconds_in(start) == _seconds_in(end):  # a marker
         return None
     if not words:
         raise ValueError("this label has no text: give it the name of whoever speaks")
@@ -158,71 +285,6 @@ def _ends_name(word: str) -> bool:
     return bool(AFTER_NAME.fullmatch(word)) and not IN_NAME.fullmatch(word)
 
 
-MARKS = {  # UTF-32's first, since UTF-16's is the start of one of them
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-THOUSANDS = re.compile(r"\+?[1-9]\d{0,2}[.,]\d{3}")  # or else a time with three decimals
-
-
-class Habits(NamedTuple):
-    """What the lines that leave no doubt show of how a file was written."""
-
-    marks: set[str]  # before decimals
-    tails: set[int]  # how many fields follow a name
-    names: set[str]
-    recordings: set[str]
-
-
-def read_turns(path: Path) -> dict[str, list[Turn]]:
-    """Each recording's turns, by the name that the file has for it."""
-    entries: dict[int, Entry] = {}
-    recordings: dict[str, list[Turn]] = {}
-    lines = _lines(_text_of(path))
-    try:
-        for number, line in enumerate(lines, 1):
-            if entry := entry_in(line):
-                entries[number] = entry
-        habits = _habits(list(entries.values()))
-        for number, entry in entries.items():
-            start, end = _span(entry, habits)
-            turn = checked_turn(_name(entry, habits), start, end, f"line {number} of {path}")
-            recordings.setdefault(entry.recording, []).append(turn)
-            if UNNAMED in recordings and len(recordings) > 1:
-                raise ValueError("RTTM and Audacity's labels are mixed: keep to one of them")
-    except ValueError as error:
-        raise FileError(path, f"line {number}: {error}.") from None
-    if not recordings:
-        raise FileError(
-            path, "it holds no turns. Give RTTM with SPEAKER lines, or Audacity's region labels."
-        )
-    return recordings
-
-
-def _text_of(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_TURNS_BYTES + 1)
-    except OSError as error:
-        raise FileError.unreadable(path, error) from None
-    if len(content) > MAX_TURNS_BYTES:
-        limit = f"{MAX_TURNS_BYTES // 2**20} MB"
-        raise FileError(path, f"it is over {limit}. Keep only the lines of the recordings at hand.")
-    encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), "utf-8")
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        number = len(_lines(content[: error.start].decode(encoding, "replace")))
-        raise FileError(path, f"line {number}: it is not Unicode text. Save it as UTF-8.") from None
-
-
-def _lines(text: str) -> list[str]:
-    """Files that were joined have a byte-order mark at the start of each."""
-    return [line.lstrip("\ufeff").strip() for line in re.split("\r*\n|\r", text)]
-
-
 def _habits(entries: list[Entry]) -> Habits:
     def marks_in(times: Iterable[str]) -> set[str]:
         return set("".join(times)) & set(".,")
@@ -271,5 +333,5 @@ def _span(entry: Entry, habits: Habits) -> tuple[float, float]:
             f"the start may have a thousands separator before {entry.times[0]!r}: {PLAIN_TIME}, "
             "and write _ for a space in the recording's name"
         )
-    first, second = map(seconds_in, entry.times)
+    first, second = map(_seconds_in, entry.times)
     return first, second if entry.recording == UNNAMED else first + second

@@ -1,4 +1,7 @@
-"""Writing sources, block by block. The same samples always give the same bytes."""
+"""Writing sources block by block: to a file each, or to one stream of no known length.
+
+The same samples always give the same bytes.
+"""
 
 import errno
 import os
@@ -15,14 +18,20 @@ from typing import IO
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.io.archive import put_in_place
-from jaxbss.io.formats import FORMATS, STREAM_FORMATS, Format, require_writable
+from jaxbss.io.archive import atomic_write
+from jaxbss.io.encodings import as_bytes
+from jaxbss.io.formats import FORMATS, STREAM_FORMATS, Encoding, Format, require_writable
 from jaxbss.notes import Note
 
 FLOAT = np.dtype("<f4")
 SAMPLES_PER_BLOCK = 2**18
 # A WAV file states its size in 32 bits, header included.
 MAX_WAV_BYTES = 2**32 - 1024
+CLIPPED = "a source is above full scale, and was clipped. --format wav or f32le keeps it whole"
+TOO_LONG = (
+    "the output has passed 4 GB, where many readers of a WAV stream stop. "
+    "Write to a file with -o, which then becomes RF64, or use a raw --format"
+)
 
 
 class SourceWriter:
@@ -60,15 +69,15 @@ def source_writer(
     form = FORMATS[format]
     n_integer_bytes = 0 if form.is_float else form.bits // 8
     _require_room(paths[0].parent, n_samples * (FLOAT.itemsize * len(paths) + n_integer_bytes))
-    header = wav_header(form, n_samples, sample_rate, time_reference)
-    # Not even a killed run leaves half a file under the name of a whole one.
-    unfinished = {path.with_name(f"{path.name}.part"): path for path in paths}
-    with put_in_place(unfinished), ExitStack() as stack:
-        files = [stack.enter_context(path.open("wb")) for path in unfinished]
-        floats: Sequence[IO[bytes]] = files
+    encoding = form.encoding(1, sample_rate)
+    with ExitStack() as stack:
+        # Not even a killed run leaves half a file under the name of a whole one.
+        temporaries = [stack.enter_context(atomic_write(path)) for path in paths]
+        files: list[IO[bytes]] = [stack.enter_context(path.open("wb")) for path in temporaries]
         if form.suffix == ".wav":
             for file in files:
-                file.write(header)
+                file.write(_wav_header(encoding, n_samples, time_reference))
+        floats = files
         if not form.is_float:
             floats = [stack.enter_context(tempfile.TemporaryFile(dir=p.parent)) for p in paths]
         writer = SourceWriter(floats)
@@ -81,7 +90,7 @@ def source_writer(
             if form.suffix == ".flac":
                 _write_flac(file, blocks, sample_rate, time_reference)
             else:
-                file.writelines(as_pcm(block, form.bits)[0] for block in blocks)
+                file.writelines(as_bytes(block, encoding)[0] for block in blocks)
                 file.write(bytes(file.tell() % 2))
             waiting.close()
 
@@ -112,14 +121,6 @@ def _scaled(floats: IO[bytes], gain: float) -> Iterator[Float[np.ndarray, " samp
         yield np.frombuffer(block, FLOAT).astype(float) * gain
 
 
-def as_pcm(x: Float[np.ndarray, "..."], bits: int) -> tuple[bytes, bool]:
-    """The samples as little-endian integers, and whether any was clipped."""
-    scaled = np.rint(x.astype(float).ravel() * 2 ** (bits - 1))
-    fitted = scaled.clip(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
-    words = fitted.astype("<i4").view(np.uint8).reshape(-1, 4)
-    return words[:, : bits // 8].tobytes(), bool((fitted != scaled).any())
-
-
 def _write_flac(
     file: IO[bytes], blocks: Iterable[Float[np.ndarray, " samples"]], rate: int, time: int | None
 ) -> None:
@@ -138,13 +139,8 @@ def _write_flac(
         container.mux(stream.encode(None))
 
 
-def wav_header(
-    form: Format,
-    n_samples: int | None,
-    rate: int,
-    time_reference: int | None,
-    n_channels: int = 1,
-    may_grow: bool = False,
+def _wav_header(
+    encoding: Encoding, n_samples: int | None, time_reference: int | None, may_grow: bool = False
 ) -> bytes:
     """All that comes before the samples. libsndfile would put the time of day in it.
 
@@ -154,9 +150,9 @@ def wav_header(
     def chunk(name: bytes, layout: str, *values: int) -> bytes:
         return struct.pack(f"<4sI{layout}", name, struct.calcsize(f"<{layout}"), *values)
 
-    width, unknown = n_channels * form.bits // 8, 2**32 - 1
-    fields = (n_channels, rate, rate * width, width, form.bits)
-    if form.is_float:
+    width, rate, unknown = encoding.frame_bytes, encoding.sample_rate, 2**32 - 1
+    fields = (encoding.n_channels, rate, rate * width, width, 8 * encoding.width)
+    if encoding.kind == "<f":
         chunks = chunk(b"fmt ", "HHIIHH2x", 3, *fields)
         chunks += chunk(b"fact", "I", unknown if n_samples is None else min(n_samples, unknown))
     else:
@@ -183,20 +179,6 @@ def _require_room(folder: Path, n_bytes: int) -> None:
         raise OSError(errno.ENOSPC, f"the disk is full: {sizes}")
 
 
-# Samples that go to a pipe or a file as they come, with no length known ahead.
-
-CLIPPED = "a source is above full scale, and was clipped. --format wav or f32le keeps it whole"
-TOO_LONG = (
-    "the output has passed 4 GB, where many readers of a WAV stream stop. "
-    "Write to a file with -o, which then becomes RF64, or use a raw --format"
-)
-
-
-def is_regular_file(descriptor: int) -> bool:
-    """Seeking cannot tell: on Windows, it seems to work on a pipe."""
-    return stat.S_ISREG(os.fstat(descriptor).st_mode)
-
-
 class StreamWriter:
     """Writes each block at once. `finish` may be called from another thread.
 
@@ -204,24 +186,20 @@ class StreamWriter:
     """
 
     def __init__(self, descriptor: int, format: str, n_channels: int, sample_rate: int) -> None:
-        self._form, self._is_wav = STREAM_FORMATS[format], format.startswith("wav")
-        self._descriptor, self._shape = descriptor, (n_channels, sample_rate)
+        self._encoding = STREAM_FORMATS[format].encoding(n_channels, sample_rate)
+        self._descriptor, self._is_wav = descriptor, format.startswith("wav")
         self._lock, self._n_samples, self._is_finished = threading.RLock(), 0, False
         self._can_restate = self._is_wav and _is_at_start_of_file(descriptor)
         self.warnings: set[str] = set()
         self._write(self._header(None))
 
     def write(self, sources: Float[np.ndarray, "sources samples"]) -> None:
-        samples = np.ascontiguousarray(sources.T, "<f4")
-        if self._form.is_float:
-            data = samples.tobytes()
-        else:
-            data, was_clipped = as_pcm(samples, self._form.bits)
-            self.warnings.update([CLIPPED] * was_clipped)
+        data, was_clipped = as_bytes(np.asarray(sources, FLOAT).T, self._encoding)
+        self.warnings.update([CLIPPED] * was_clipped)
         with self._lock:
             if not self._is_finished:
                 self._write(data)
-                self._n_samples += len(samples)
+                self._n_samples += sources.shape[1]
         if self._is_wav and not self._can_restate and self._n_bytes > MAX_WAV_BYTES:
             self.warnings.add(TOO_LONG)
 
@@ -244,12 +222,10 @@ class StreamWriter:
 
     @property
     def _n_bytes(self) -> int:
-        return self._n_samples * self._shape[0] * self._form.bits // 8
+        return self._n_samples * self._encoding.frame_bytes
 
     def _header(self, n_samples: int | None) -> bytes:
-        n_channels, rate = self._shape
-        header = wav_header(self._form, n_samples, rate, None, n_channels, self._can_restate)
-        return header * self._is_wav
+        return _wav_header(self._encoding, n_samples, None, self._can_restate) * self._is_wav
 
     def _write(self, data: bytes) -> None:
         try:
@@ -257,14 +233,14 @@ class StreamWriter:
                 data = data[os.write(self._descriptor, data) :]
         except OSError as error:
             # Windows reports a closed pipe as EINVAL.
-            if error.errno == errno.EINVAL and not is_regular_file(self._descriptor):
+            if error.errno == errno.EINVAL and not _is_regular_file(self._descriptor):
                 raise BrokenPipeError(errno.EPIPE, "the reader has left") from None
             raise
 
 
 def _is_at_start_of_file(descriptor: int) -> bool:
     """Whether what is written at the start goes there. After `>>`, it all goes to the end."""
-    if not is_regular_file(descriptor) or os.fstat(descriptor).st_size:
+    if not _is_regular_file(descriptor) or os.fstat(descriptor).st_size:
         return False
     for _ in range(2):
         os.lseek(descriptor, 0, os.SEEK_SET)
@@ -273,3 +249,8 @@ def _is_at_start_of_file(descriptor: int) -> bool:
     os.ftruncate(descriptor, 0)
     os.lseek(descriptor, 0, os.SEEK_SET)
     return overwrites
+
+
+def _is_regular_file(descriptor: int) -> bool:
+    """Seeking cannot tell: on Windows, it seems to work on a pipe."""
+    return stat.S_ISREG(os.fstat(descriptor).st_mode)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.io.archive import read_network
+from jaxbss.io.archive import atomic_write, read_network, write_archive
 from jaxbss.talkers.network.weights import SHIPPED, load_weights
 from jaxbss.talkers.voice.embedding import load_voice_weights
 
@@ -86,3 +86,18 @@ def test_damaged_compressed_bytes_give_a_value_error_or_the_same_arrays(tmp_path
         with suppress(ValueError):
             version, arrays = read_network(path, "network", "network")
             assert version == 1 and np.array_equal(arrays.get("x", x), x)
+
+
+def test_weights_load_from_the_archive_that_states_have(tmp_path):
+    weights, header = load_weights(), {"format": 2, "settings": {"data": ["a file"] * 2**17}}
+    write_archive(path := tmp_path / "weights.npz", header, weights)
+    np.testing.assert_equal(load_weights(path), weights)
+
+
+def test_an_atomic_write_that_fails_leaves_the_earlier_file_alone(tmp_path):
+    with atomic_write(path := tmp_path / "file") as temporary:
+        temporary.write_text("earlier")
+    with pytest.raises(KeyboardInterrupt), atomic_write(path) as temporary:
+        temporary.write_text("later")
+        raise KeyboardInterrupt
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "earlier")

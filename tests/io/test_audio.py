@@ -215,7 +215,7 @@ def test_nothing_stays_open_or_on_disk(save, tmp_path, monkeypatch, name):
     scratch.mkdir()
     monkeypatch.setenv("TMPDIR", str(scratch))
     monkeypatch.setattr("tempfile.tempdir", None)
-    monkeypatch.setattr("jaxbss.io.samples.MAX_SPOOL_IN_MEMORY", 1)
+    monkeypatch.setattr("jaxbss.io.readers.MAX_SPOOL_IN_MEMORY", 1)
     whole, before, kept = path.read_bytes(), psutil.Process().num_fds(), []
     for content in (whole, 2 * whole, whole[:9999], whole[:30]):
         path.write_bytes(content)

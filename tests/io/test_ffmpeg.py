@@ -108,7 +108,7 @@ def test_a_video_without_sound_is_refused(tmp_path):
 
 
 def test_a_long_file_is_not_held_in_memory(tmp_path, mixture, monkeypatch):
-    monkeypatch.setattr("jaxbss.io.samples.MAX_SPOOL_IN_MEMORY", 2**16)
+    monkeypatch.setattr("jaxbss.io.readers.MAX_SPOOL_IN_MEMORY", 2**16)
     x = np.tile(mixture, 20)
     path = encode(tmp_path / "take.m4a", "alac", x)
     opened(path)  # for the imports

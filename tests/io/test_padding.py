@@ -6,8 +6,7 @@ import struct
 import numpy as np
 import pytest
 
-from jaxbss.io.content import Encoding
-from jaxbss.io.formats import FileError
+from jaxbss.io.formats import Encoding, FileError
 from jaxbss.io.streams import StreamReader
 from tests.io.making import opened, patch
 

@@ -92,7 +92,7 @@ def test_padding_behind_a_tag_does_not_hide_a_join(save):
 
 
 def test_a_whole_flac_is_read_in_place(save, monkeypatch):
-    monkeypatch.setattr("jaxbss.io.decoder.Spool", None)
+    monkeypatch.setattr("jaxbss.io.audio.Spool", None)
     assert opened(save("take.flac"))[0].shape == (2, 48_000)
 
 

@@ -1,7 +1,6 @@
 import pytest
 
-from jaxbss.io.segments import Diarization
-from jaxbss.io.turns import write_rttm
+from jaxbss.io.turns import Diarization, write_rttm
 
 
 @pytest.mark.parametrize(

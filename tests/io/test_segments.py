@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxbss.io.segments import diarization_of, turns_in
+from jaxbss.io.turns import diarization_of, turns_in
 
 
 def checked(segments, bounds=(0, 12)):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxbss.io.audio import open_recording
-from jaxbss.io.combining import spaced
+from jaxbss.io.readers import spaced
 from jaxbss.io.timestamps import timing_of
 from jaxbss.signal.readers import InMemory
 from tests.io.making import PCM_PACKET, encode, error_of, opened

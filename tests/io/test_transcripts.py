@@ -4,8 +4,7 @@ import av
 import pytest
 
 from jaxbss.io.formats import FileError
-from jaxbss.io.segments import Line
-from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
+from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, Line, read_transcript, write_transcripts
 
 NAMES = ["Zoë B", "<b>{\\an8}&"]
 LINES = [Line(0, 0.5, 2.75, "Good morning."), Line(1, 3599.9996, 3601.25, "1 --> <i>2</i>")]
@@ -59,8 +58,9 @@ def edited(folder, *edits, encoding="utf-8", newline="\n"):
 
 @pytest.mark.parametrize("name", TRANSCRIPTS)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_an_edit_of_any_file_is_read_however_it_is_saved(tmp_path, name, encoding):
-    found = edited(tmp_path, (name, "morning", "évening"), encoding=encoding, newline="\r\n")
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_an_edit_of_any_file_is_read_however_it_is_saved(tmp_path, name, encoding, newline):
+    found = edited(tmp_path, (name, "morning", "évening"), encoding=encoding, newline=newline)
     assert found == (PEOPLE, [TALK[0]._replace(text="Good évening."), *TALK[1:]])
 
 

@@ -3,8 +3,7 @@ import os
 import pytest
 
 from jaxbss.io.formats import FileError
-from jaxbss.io.segments import Diarization, Segment
-from jaxbss.io.turns import UNNAMED, read_turns, write_rttm
+from jaxbss.io.turns import UNNAMED, Diarization, Segment, read_turns, write_rttm
 from jaxbss.limits import MAX_TURNS_BYTES
 
 TURNS = [("anna", 0.5, 2.75), ("Zoë B", 2.5, 3.5)]
