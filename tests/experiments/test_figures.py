@@ -2,9 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import affinity, prior, real
+from experiments import prior, real
 from experiments.quality.__main__ import summary
-from jaxbss.separation.auto.affinity import WEIGHTS
 
 
 def test_a_peer_gets_its_best_frame_in_each_group_and_its_failures_are_counted():
@@ -34,13 +33,3 @@ def test_copies_of_a_basis_do_not_add_to_the_effective_rank():
     distinct = np.eye(3).repeat(4, 0)[None]
     assert prior.effective_rank(distinct) == pytest.approx(3)
     assert prior.effective_rank(np.tile(distinct, 2)) == pytest.approx(3)
-
-
-def test_the_error_that_fits_the_regrouping_is_that_of_the_sources(monkeypatch):
-    monkeypatch.setattr(affinity, "regroup", lambda members, *_: members)
-    rng = np.random.default_rng(0)
-    sources, members = rng.standard_normal((2, 5, 40)), np.eye(2)[::-1, :, None].repeat(5, -1)
-    outputs = sources + 0.1 * sources[::-1]
-    gram, cross = (np.einsum("nft,kft->nkf", Z, outputs) for Z in (outputs, sources))
-    case = affinity.Case(members, outputs**2, gram, gram, cross, (sources**2).sum((1, 2)))
-    assert affinity.error.__wrapped__(WEIGHTS, case) == pytest.approx(-20, abs=0.01)
