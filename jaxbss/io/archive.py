@@ -1,6 +1,7 @@
 """Atomic writes, and the one format of saved states and weights.
 
 That is a JSON header and named arrays in an `.npz` file. Reading one runs no code.
+NumPy is imported late, since the command's start needs atomic writes.
 """
 
 import io
@@ -14,11 +15,12 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from jaxbss.limits import MAX_MEMORY
+
+if TYPE_CHECKING:
+    import numpy as np
 
 HEADER = "header.json"
 TEXT_HEADER = "header.npy"  # where `np.savez` puts it, as text
@@ -35,7 +37,7 @@ DAMAGE = (
 )
 FROM_TRAINING = "give a file that `python -m experiments.{}` wrote"
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[str, "np.ndarray"]
 
 
 @contextmanager
@@ -69,8 +71,12 @@ def put_in_place(drafts: Mapping[Path, Path]) -> Iterator[None]:
                 draft.unlink()
 
 
-def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write_archive(
+    path: Path, header: Mapping[str, Any], arrays: Mapping[str, "np.ndarray"]
+) -> None:
     """The file appears whole or not at all, and the same content gives the same bytes."""
+    import numpy as np
+
     with atomic_write(path) as temporary, temporary.open("xb") as file:
         with zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header))
@@ -137,7 +143,9 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(archive.getinfo(name).file_size)
 
 
-def _array(data: bytes, kinds: str = "biufc") -> np.ndarray:
+def _array(data: bytes, kinds: str = "biufc") -> "np.ndarray":
+    import numpy as np
+
     file = io.BytesIO(data)
     if np.lib.format.read_magic(file) != (1, 0):
         raise ValueError("an array is in an unknown format")

@@ -131,6 +131,6 @@ def test_a_disk_without_room_is_found_before_the_work(tmp_path):
         pass
 
 
-def test_the_formats_are_known_without_numpy():
-    code = "import sys, jaxbss.io.formats; sys.exit('numpy' in sys.modules)"
+def test_the_formats_and_atomic_writes_need_no_numpy():
+    code = "import sys, jaxbss.io.formats, jaxbss.io.archive; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
