@@ -10,21 +10,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxbss import limits
-from jaxbss.kernels import hermitian, small
-from jaxbss.kernels.backend import once
-from jaxbss.kernels.blocks import BLOCK_VALUES, VECTOR, in_blocks
+from jaxbss.kernels import small
 from jaxbss.kernels.covariance import decorrelated
-from jaxbss.kernels.delays import Delayed, Outputs
+from jaxbss.kernels.delays import Delayed, over_bins, prediction_error
+from jaxbss.kernels.iteration import iterate
 from jaxbss.kernels.lengths import resized, round_frames
-from jaxbss.kernels.numerics import abs2, loading, pad_last, tiny, total
+from jaxbss.kernels.numerics import abs2, loading, tiny, total
 from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.kernels.pytree import iterate
 from jaxbss.options import require_count, require_taps
 from jaxbss.signal.transform import at_unit_peak, require_spectrogram
 
 QUIETEST = 1e-10  # of a bin's mean power: the least that a frame is taken to have
-BLOCK = 2 * VECTOR + 1  # bins that are solved at once. A spectrum has one more than a power of 2
-LANES = 2  # loops side by side: each is compiled, and four were no faster on two cores
 
 
 def wpe(
@@ -66,37 +63,37 @@ def wpe(
 
 @compiled("n_taps", "delay", "n_iter")
 def _wpe(X: Array, n_taps: int, delay: int, n_iter: int) -> Array:
-    n_frames = X.shape[-1]
+    """Each bin is brought to unit power, at which the floors and the loading are set."""
     X, level, frames = at_unit_peak(X)
-    X, frames = (pad_last(one, 0, -n_frames % VECTOR) for one in (X, frames))
     amplitude = jnp.sqrt(total(abs2(X)).sum(-1) / (len(X) * frames.sum()) + tiny(X) ** 2)
     amplitude = jax.lax.stop_gradient(amplitude)[None, :, None]
-    X = small.scaled(X, 1 / amplitude)
-    work = partial(_dereverberate, frames=frames, n_taps=n_taps, delay=delay, n_iter=n_iter)
-    dry = in_blocks(work, BLOCK_VALUES, X.swapaxes(0, 1), least=BLOCK, lanes=LANES)
-    return small.scaled(dry.swapaxes(0, 1)[..., :n_frames], amplitude * level)
+    x = small.scaled(X, 1 / amplitude).swapaxes(0, 1)
+    work = partial(_dereverberated, n_taps=n_taps, delay=delay, n_iter=n_iter)
+    y = over_bins(x, frames, work=work, n_taps=n_taps)
+    return small.scaled(y.swapaxes(0, 1), amplitude * level)
 
 
-def _dereverberate(
+def _dereverberated(
     x: Complex[Array, "bins channels frames"],
     frames: Float[Array, " frames"],
     n_taps: int,
     delay: int,
     n_iter: int,
 ) -> Complex[Array, "bins channels frames"]:
-    n_channels, z = x.shape[1], Delayed.of(decorrelated(x, frames.sum())[0], x, n_taps, delay)
+    """From y = x, two steps in turn (Nakatani et al. 2010). `frames` is 0 in digital silence.
+
+    λ = |y|²/M
+    y = x − Gx̄,    G = (Σ xx̄ᴴ/λ)(Σ x̄x̄ᴴ/λ)⁻¹
+    """
+    # x̄ predicts alike in any basis, and in this one close microphones leave its sums regular.
+    z = Delayed.of(decorrelated(x, frames.sum())[0], x, n_taps, delay)
     # A quiet frame after loud ones would get so much weight that rounding drowned all the others.
-    noise = loading(x) * z.earlier_power() + QUIETEST
-    noise += 1 - frames[None]  # silent frames have no weight, but its derivative must not overflow
+    floor = loading(x) * z.earlier_power() + QUIETEST
+    floor += 1 - frames[None]  # silent frames have no weight, but its derivative must not overflow
 
-    def improve(y: Outputs) -> Outputs:
-        power = total(y[0] ** 2 + y[1] ** 2) / n_channels
-        sums = jnp.moveaxis(z.sums_by_tap(frames[None] / (power + noise)), 0, -1)
-        loaded = hermitian.loaded(once(sums), loading(x), loading(x))
-        prediction, left = hermitian.regress(loaded, n_channels)
-        prediction = prediction.reshape(n_channels, n_taps, n_channels, -1).swapaxes(1, 2)
-        prediction = once(jax.lax.collapse(prediction, 1, 3))
-        return z.filtered(jnp.concatenate([-prediction, small.identity(left).astype(x.dtype)], 1))
+    def step(y: Complex[Array, "channels bins frames"]) -> Complex[Array, "channels bins frames"]:
+        variance = total(abs2(y)) / len(y) + floor
+        return prediction_error(z, frames[None] / variance)
 
-    parts, _ = iterate(improve, (x.real.swapaxes(0, 1), x.imag.swapaxes(0, 1)), n_iter)
-    return small.scaled(jax.lax.complex(*parts), frames[None, None]).swapaxes(0, 1)
+    y, _ = iterate(step, x.swapaxes(0, 1), n_iter)
+    return small.scaled(y, frames[None, None]).swapaxes(0, 1)

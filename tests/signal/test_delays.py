@@ -39,3 +39,21 @@ def test_regression_is_least_squares_and_has_its_derivatives():
     rest = sums[:, 6:, 6:] - expected @ sums[:, :6, 6:]
     assert_close(np.moveaxis(left, -1, 0), hermitian.pack(rest), 1e-9)
     check_grads(regress, (packed / packed.max() + np.eye(8)[..., None],), 2, ["rev"])
+
+
+@pytest.mark.parametrize("x", [X, X[:, [0, 0]], 0 * X], ids=["regular", "copied", "silent"])
+def test_both_forms_of_the_prediction_error_are_least_squares(x):
+    z, weights = Delayed.of(x, x, 3, 2), abs(X[:, 0])
+    weighted = np.asarray(z.as_complex()) * np.sqrt(weights[:, None])
+    G = weighted[:, 6:] @ np.linalg.pinv(weighted[:, :6], 1e-9)
+    expected = (x - G @ np.asarray(z.as_complex())[:, :6]).swapaxes(0, 1)
+    for form in (delays.prediction_error.plain, delays.prediction_error.cpu):
+        np.testing.assert_allclose(jax.jit(form)(z, weights), expected, atol=1e-9)
+
+
+def test_an_accelerator_gets_the_solver_and_a_cpu_no_lapack():
+    def program(platform):
+        lowered = jax.export.export(jax.jit(delays.prediction_error), platforms=[platform])
+        return lowered(Delayed.of(X, X, 3, 2), abs(X[:, 0])).mlir_module()
+
+    assert "getrf" in program("cuda") and "@lapack" not in program("cpu")

@@ -5,7 +5,7 @@ from nara_wpe.wpe import wpe_v8
 from scipy.signal import fftconvolve
 
 import jaxbss
-from jaxbss.kernels import blocks
+from jaxbss.kernels import blocks, delays
 from jaxbss.signal import dereverberation
 from jaxbss.signal.transform import analyse
 from tests.mixtures import assert_close, spectrogram, talkers
@@ -17,11 +17,26 @@ def nara(X, n_taps, delay):
     return wpe_v8(X.astype(complex).swapaxes(0, 1), n_taps, delay).swapaxes(0, 1)
 
 
-def test_matches_nara_wpe_in_blocks_that_overlap(x64, monkeypatch):
+@pytest.fixture(params=["cpu", "plain"])
+def wpe(request, monkeypatch):
+    """As a CPU runs it, and as an accelerator does."""
+    if request.param == "cpu":
+        return jaxbss.wpe
+    for name in ("over_bins", "prediction_error"):
+        monkeypatch.setattr(dereverberation, name, getattr(delays, name).plain)
+    # A new function, since the programs of the old one are kept.
+    equations = dereverberation._wpe.__wrapped__
+    fresh = jax.jit(lambda *arguments: equations(*arguments), static_argnums=(1, 2, 3))
+    monkeypatch.setattr(dereverberation, "_wpe", fresh)
+    return jaxbss.wpe
+
+
+def test_matches_nara_wpe_in_blocks_that_overlap(wpe, x64, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 2**13)
-    monkeypatch.setattr(dereverberation, "BLOCK", 4)
+    monkeypatch.setattr(delays, "BLOCK", 4)
+    monkeypatch.setattr(delays, "MOST_COPIED", 4000)
     X = 50 * spectrogram(3, n_bins=11, n_frames=100)
-    assert_close(jaxbss.wpe(X, 2, 1), nara(X, 2, 1), 1e-7)
+    assert_close(wpe(X, 2, 1), nara(X, 2, 1), 1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -34,8 +49,8 @@ def hall():
     return X.astype(np.complex64)
 
 
-def test_float32_comes_close_to_nara_wpe_in_float64(hall):
-    expected, found = nara(hall, 10, 3), jaxbss.wpe(hall)
+def test_float32_comes_close_to_nara_wpe_in_float64(wpe, hall):
+    expected, found = nara(hall, 10, 3), wpe(hall)
     assert found.dtype == np.complex64
     assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(hall - expected)
 
@@ -50,10 +65,10 @@ def test_level_and_silence_change_nothing(hall):
         )
 
 
-def test_odd_input_gives_finite_values_and_gradients():
+def test_odd_input_gives_finite_values_and_gradients(wpe):
     X = spectrogram().astype(np.complex64)
     odd = np.stack([X, 0 * X, X[[0, 0]], X * [[[1]], [[0]]], 1 + 0 * X, X * (np.arange(40) == 9)])
-    energy = jax.value_and_grad(lambda X: (jaxbss.wpe(X, 2, 1, 2).real ** 2).sum())
+    energy = jax.value_and_grad(lambda X: (wpe(X, 2, 1, 2).real ** 2).sum())
     values, gradients = jax.jit(jax.vmap(energy))(odd.astype(np.complex64))
     assert np.isfinite(values).all()
     assert np.isfinite(gradients).all()
