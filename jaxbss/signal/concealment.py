@@ -13,13 +13,13 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxbss.signal.readers import AudioReader, read_padded
+from jaxbss.signal.spectra import TINY, short_time_spectra
 
 # In seconds. A talker's place shows in a frame, and holds for about a syllable.
 FRAME, CONTEXT, NEAR, LONGEST = 0.016, 0.125, 0.03, 0.25
 MOST_PREDICTORS = 4  # the frames near a gap can fit no more
 LOADING = 0.02  # of a bin's power, against predictors that are nearly alike
 EXPLAINED = 0.6  # of the sound around a gap: unrelated tracks stay well below it
-TINY = 1e-30
 
 
 class Gaps(NamedTuple):
@@ -82,13 +82,11 @@ def predicted(
     frames = sliding_window_view(np.vstack([own, others]) * is_known[None], size, 1)[:, ::hop]
     centres = hop * np.arange(frames.shape[1]) + size / 2
     distances = np.maximum(begin - centres, centres - end).clip(0) / (NEAR * sample_rate)
-    windows = np.outer(1 / (1 + distances**2), np.hanning(size))
-    Y, X = np.split(np.fft.rfft(frames * windows[None]).transpose(2, 0, 1), [len(own)], 1)
+    nearby = short_time_spectra(frames / (1 + distances[:, None] ** 2), size * np.hanning(size))
+    Y, X = np.split(nearby.transpose(2, 0, 1), [len(own)], 1)
     covariance, cross = X @ X.conj().mT, X @ Y.conj().mT
     loading = LOADING * np.einsum("fii->fi", covariance).real + TINY
-    filters = np.linalg.solve(
-        covariance + loading[..., None] * np.eye(len(others))[None], cross
-    ).conj()
+    filters = np.linalg.solve(covariance + loading[..., None] * np.eye(len(others)), cross).conj()
     fits = (filters * cross).real.sum((0, 1)) > EXPLAINED * (abs(Y) ** 2).sum((0, 2))
 
     taps = np.fft.fftshift(np.fft.irfft(filters, size, 0), 0)

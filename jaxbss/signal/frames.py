@@ -1,8 +1,7 @@
 """The frames and padded lengths that a separation works at."""
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxbss import limits
 from jaxbss.options import require_count, require_frame
@@ -50,7 +49,7 @@ def padded_length(n_samples: int) -> int:
 
 def exact_frame(seconds: float, sample_rate: float) -> Frame:
     """The frame nearest to a duration among those with a fast FFT, and a hop of a quarter."""
-    target = min(max(seconds * sample_rate, limits.MIN_FRAME), limits.MAX_FRAME)
+    target = _allowed(seconds * sample_rate)
     sizes = [odd << shift for odd in (1, 3, 5, 9, 15, 45) for shift in range(2, 18)]
     n_fft = min(sizes, key=lambda size: abs(math.log(size / target)))
     return Frame(n_fft, n_fft // 4)
@@ -66,7 +65,7 @@ def choose_decimation(n_samples: int, sample_rate: float) -> int:
 def choose_tile(n_samples: int, sample_rate: float, frames: tuple[Frame, ...]) -> Tile:
     """Frames enough that those of the longest candidate are at most two hops apart."""
     n_fft, hop_length = frames[-1]
-    doublings = _doublings(n_samples / (2 * hop_length * TILE_FRAMES))
+    doublings = math.ceil(math.log2(max(n_samples / (2 * hop_length * TILE_FRAMES), 1)))
     n_frames = TILE_FRAMES << max(doublings, n_samples > DENSER_AFTER_SECONDS * sample_rate)
     return Tile(min(TILE_BINS, n_fft // 2 + 8), n_frames)
 
@@ -86,40 +85,34 @@ def choose_frames(
         require_count("n_fft", n_fft)
         sizes = [int(n_fft)]
     else:
-        choose = partial(_candidate_sizes, n_channels) if name == "auto" else _default_size
-        sizes = choose(underdetermined, n_samples, sample_rate)
-        shortest = _power_of_two(2 * (hop_length or 1), math.ceil)
-        sizes = [size for size in sizes if size >= 2 * (hop_length or 1)] or [shortest]
+        clip, least = n_samples / sample_rate, 2 * (hop_length or 1)
+        if name == "auto":
+            sizes = _candidate_sizes(n_channels, underdetermined, clip, sample_rate)
+        else:
+            sizes = [_default_size(underdetermined, clip, sample_rate)]
+        sizes = [size for size in sizes if size >= least] or [1 << math.ceil(math.log2(least))]
     frames = tuple(Frame(size, int(hop_length or size // 4)) for size in sizes)
     for frame in frames:
         require_frame(*frame)
     return frames
 
 
-def _default_size(underdetermined: bool, n_samples: int, sample_rate: float) -> list[int]:
+def _default_size(underdetermined: bool, clip: float, sample_rate: float) -> int:
+    """A power of 2, for a `clip` of so many seconds."""
     seconds = UNDERDETERMINED_FRAME_SECONDS if underdetermined else FRAME_SECONDS
-    while seconds > SHORTEST_FRAME_SECONDS and seconds * FRAMES_PER_CLIP > n_samples / sample_rate:
+    while seconds > SHORTEST_FRAME_SECONDS and seconds * FRAMES_PER_CLIP > clip:
         seconds /= 2
-    return [
-        min(max(_power_of_two(seconds * sample_rate, round), limits.MIN_FRAME), limits.MAX_FRAME)
-    ]
+    return 1 << round(math.log2(_allowed(seconds * sample_rate)))
 
 
-def _candidate_sizes(
-    n_channels: int, underdetermined: bool, n_samples: int, sample_rate: float
-) -> list[int]:
+def _candidate_sizes(n_channels: int, underdetermined: bool, clip: float, rate: float) -> list[int]:
     durations = UNDERDETERMINED_CANDIDATE_SECONDS if underdetermined else CANDIDATE_SECONDS
     # More channels have more filter taps to find, and need more frames to find them in.
-    longest = n_samples / sample_rate / (3 + 1.5 * n_channels)
-    fitting = [seconds for seconds in durations if seconds <= longest]
+    fitting = [seconds for seconds in durations if seconds <= clip / (3 + 1.5 * n_channels)]
     if len(fitting) < min(len(durations), 3):
         fitting.insert(0, SHORTEST_FRAME_SECONDS)
-    return sorted({exact_frame(seconds, sample_rate).n_fft for seconds in fitting})
+    return sorted({exact_frame(seconds, rate).n_fft for seconds in fitting})
 
 
-def _doublings(factor: float) -> int:
-    return math.ceil(math.log2(max(factor, 1)))
-
-
-def _power_of_two(size: float, rounding: Any) -> int:
-    return 1 << max(rounding(math.log2(size)), 0)
+def _allowed(size: float) -> float:
+    return min(max(size, limits.MIN_FRAME), limits.MAX_FRAME)

@@ -1,6 +1,6 @@
 """Anything that gives a recording's samples stretch by stretch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -79,3 +79,13 @@ def read_padded(
         part = reader.read(first, last)
         x[:, first - start :][:, : part.shape[1]] = part
     return x
+
+
+def blocks_of(reader: AudioReader, length: int) -> Iterator[Float[np.ndarray, "channels samples"]]:
+    """Consecutive blocks of one length, but for the last."""
+    end = reader.n_samples
+    return (reader.read(start, min(start + length, end)) for start in range(0, end, length))
+
+
+def duration(reader: AudioReader) -> float:
+    return reader.n_samples / reader.sample_rate

@@ -1,4 +1,4 @@
-"""Cutting a long signal into windows, and joining what is made of them. NumPy only."""
+"""Stretches of a long signal: runs of flags, windows and cross-fades. NumPy only."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.signal.readers import AudioReader
+from jaxbss.signal.readers import blocks_of as blocks_of  # shim
 
-# Runs of flags. NumPy only.
+Signal = Float[np.ndarray, "*rows samples"]
 
 
 def runs(flags: Bool[np.ndarray, " n"], gap: int = 0, least: int = 1) -> Int[np.ndarray, "runs 2"]:
@@ -30,9 +30,6 @@ def flagged(spans: Int[np.ndarray, "runs 2"], length: int) -> Bool[np.ndarray, "
     return flags
 
 
-Signal = Float[np.ndarray, "*rows samples"]
-
-
 class Window(NamedTuple):
     """It answers for `start` to `stop`, and sees `first` to `last`."""
 
@@ -47,12 +44,6 @@ def windows(length: int, longest: int, context: int = 0) -> Iterator[Window]:
     count = 1 if length <= longest else -(-length // (longest - 2 * context))
     for start, stop in pairwise(np.linspace(0, length, count + 1, dtype=int).tolist()):
         yield Window(start, stop, max(start - context, 0), min(stop + context, length))
-
-
-def blocks_of(reader: AudioReader, length: int) -> Iterator[Float[np.ndarray, "channels samples"]]:
-    """Consecutive blocks of one length, but for the last."""
-    end = reader.n_samples
-    return (reader.read(start, min(start + length, end)) for start in range(0, end, length))
 
 
 class CrossFade:

@@ -163,5 +163,6 @@ def test_bad_input_is_refused_for_its_cause(change, rate, message):
 
 
 def test_neither_jax_nor_scipy_is_imported():
-    code = "import sys, jaxbss.signal.faults; exit(bool({'jax', 'scipy'} & set(sys.modules)))"
+    code = "import sys, jaxbss.signal.faults.scan, jaxbss.signal.clocks.joining; "
+    code += "exit(bool({'jax', 'scipy'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

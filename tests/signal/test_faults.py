@@ -7,8 +7,7 @@ import soxr
 from scipy.signal import fftconvolve, lfilter
 
 import jaxbss
-from jaxbss.signal.faults.channels import ChannelReport
-from jaxbss.signal.faults.liveliness import is_lively
+from jaxbss.signal.faults.channels import ChannelReport, is_lively
 from jaxbss.signal.faults.scan import scan_channels
 from jaxbss.signal.readers import InMemory
 

@@ -1,4 +1,4 @@
-"""Several devices as one recording."""
+"""Several devices as one recording, and what is said of their clocks."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -8,21 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.limits import MAX_CHANNELS, MAX_SAMPLE_RATE
+from jaxbss.limits import MAX_CHANNELS, MAX_OFFSET, MAX_SAMPLE_RATE, MAX_SRO
 from jaxbss.notes import Note, errors_about
-from jaxbss.signal.checks import require_finite
-from jaxbss.signal.clocks.estimation import (
-    WORTH_TELLING,
-    Device,
-    NoMatch,
-    estimate_clock,
-    span_notes,
-)
-from jaxbss.signal.clocks.spectra import MIN_RATE, Clock, duration
-from jaxbss.signal.faults.liveliness import is_lively
-from jaxbss.signal.readers import AudioReader, InMemory, Selected, as_float
+from jaxbss.signal.checks import require_finite, require_rows_first
+from jaxbss.signal.clocks.matching import MIN_SEGMENTS, SURE, Clock, Match, Onsets, match, onsets
+from jaxbss.signal.faults.channels import is_lively
+from jaxbss.signal.readers import AudioReader, InMemory, Selected, as_float, duration
 from jaxbss.signal.resampling import TILE, Resampled
+from jaxbss.signal.spectra import MIN_RATE, SEGMENT
 from jaxbss.threads import one_blas_thread
+
+# Seconds that sound may take from one microphone of a recorder to another.
+ACROSS_A_TABLE, ACROSS_A_HALL = 0.01, 0.03
+SLIGHT_SRO = 0.5e-6  # talkers who shift in their seats can mimic this much
+LEAST_EXTENT, FULL_EXTENT = 0.5, 0.85
+MIN_SECONDS = round(MIN_SEGMENTS * SEGMENT + 0.5, 1)
+WORTH_TELLING = 0.05  # seconds left out or filled in
+
+
+class NoMatch(ValueError):
+    """A device's sound cannot tell its clock."""
+
+
+class PartialMatch(ValueError):
+    """No one clock explains a device's sound."""
 
 
 class Synchronized(NamedTuple):
@@ -140,7 +149,7 @@ class Joined:
         notes, channel = [], 0
         for row, device in enumerate(devices):
             told = list(found[row][1]) if row in found else []
-            told[1:1] = span_notes(duration(self), self.offsets[row], ends[row], names[row])
+            told[1:1] = _span_notes(duration(self), self.offsets[row], ends[row], names[row])
             rows = tuple(range(channel, channel := channel + device.n_channels))
             notes += [note._replace(channels=rows) for note in told]
         self.notes = tuple(sorted(notes, key=lambda note: note.channels[0] == 0))
@@ -159,13 +168,15 @@ def _clocks(
     devices: Sequence[AudioReader], names: Sequence[str], or_together: bool
 ) -> dict[int, tuple[Clock, list[Note]]]:
     """A device that did not overlap with the first is matched through one that did."""
-    device = cache(lambda row: Device.of(devices[row], names[row]))
+    onsets_of = cache(lambda row: _checked_onsets(devices[row], names[row]))
     found, hubs = {0: (Clock(), list[Note]())}, [0]
     failures: dict[int, NoMatch] = {}
     for hub in hubs:
         for row in (row for row in range(len(devices)) if row not in found):
+            first, other = devices[hub], devices[row]
             try:
-                clock, notes = estimate_clock(device(hub), device(row))
+                best = match(first, other, onsets_of(hub), onsets_of(row))
+                clock, notes = _accepted(best, first, other, names[hub], names[row])
             except NoMatch as error:
                 failures.setdefault(row, error)
                 continue
@@ -174,6 +185,72 @@ def _clocks(
     if (unmatched := failures.keys() - found.keys()) and not or_together:
         raise failures[min(unmatched)]
     return found
+
+
+def _checked_onsets(device: AudioReader, name: str) -> Onsets:
+    if duration(device) < MIN_SECONDS:
+        raise NoMatch(f"{name} is too short: synchronising needs {MIN_SECONDS} s or more")
+    with errors_about(name):
+        found = onsets(device)
+    if not found.any():
+        raise NoMatch(f"{name} is silent, so it cannot be synchronised: leave it out")
+    return found
+
+
+def _accepted(
+    found: Match | None, first: AudioReader, other: AudioReader, first_name: str, name: str
+) -> tuple[Clock, list[Note]]:
+    """The clock of `other` and its notes, or a `ValueError` if the two did not record one event."""
+    pair = f"{name} and {first_name}"
+    refusal = f"{pair} do not seem to be recordings of one event: they"
+    if found is None:
+        raise NoMatch(
+            f"{refusal} share no sound. They must overlap by some seconds, start within "
+            f"{MAX_OFFSET / 60:g} minutes, and have clocks within {1e6 * MAX_SRO:g} ppm "
+            "of the rates given."
+        )
+    partly = (
+        f"match for only {found.extent:.0%} of the time. "
+        "If one was paused or edited, cut the recordings there and give each part alone."
+    )
+    if found.extent < LEAST_EXTENT:
+        raise PartialMatch(f"{refusal} {partly}")
+    clock = _simplest(found, abs(duration(other) - duration(first)) < 1e-3)
+    message = f"{name} {_described(clock, first_name)}"
+    if other.sample_rate != first.sample_rate:
+        message += f"; it was resampled from {other.sample_rate:g} to {first.sample_rate:g} Hz"
+    doubts = [Note("partial-match", f"{pair} {partly}")] if found.extent < FULL_EXTENT else []
+    return clock, [Note("synchronized", message), *doubts]
+
+
+def _simplest(found: Match, same_length: bool) -> Clock:
+    """Without what one clock would explain. Tracks of equal length are likely to have one."""
+    needed = 1.1 if same_length else 1.02
+    needed = needed if abs(found.clock.sro) > SLIGHT_SRO else SURE
+    if found.evidence > needed and not (same_length and found.movement):
+        return found.clock
+    reach = ACROSS_A_HALL if same_length else ACROSS_A_TABLE
+    return Clock(found.lag if abs(found.lag) > reach else 0.0)
+
+
+def _described(clock: Clock, first_name: str) -> str:
+    start = clock.start
+    when = f"{abs(start):.3f} s {'after' if start > 0 else 'before'}" if start else "with"
+    pace = f"runs {1e6 * abs(clock.sro):.1f} ppm {'fast' if clock.sro > 0 else 'slow'}"
+    return f"started {when} {first_name}, and its clock {pace if clock.sro else 'shows no drift'}"
+
+
+def _span_notes(seconds: float, start: float, end: float, name: str) -> list[Note]:
+    """What a result of so many seconds leaves out of a device, or fills in."""
+    left_out = max(0, -start) + max(0, end - seconds)
+    missing, notes = max(0, start) + max(0, seconds - end), []
+    if left_out > 2 * WORTH_TELLING:
+        message = f"{left_out:.2f} s at the ends of {name} hold only steady noise, and are left out"
+        notes.append(Note("outside-span", message))
+    if missing > WORTH_TELLING:
+        message = f"{name} was not recording for {missing:.2f} s of the span, and is silent there"
+        notes.append(Note("not-recording", message))
+    return notes
 
 
 def _stretch(device: AudioReader, start: float, seconds: float) -> AudioReader:
@@ -191,14 +268,9 @@ def _samples(x: Any, name: str) -> Float[np.ndarray, "channels samples"]:
         raise ValueError(
             f"{name}: expected real (samples,) or (channels, samples), but got {x.dtype} {x.shape}"
         )
-    if x.ndim == 2 and len(x) > max(x.shape[1], MAX_CHANNELS):
-        raise ValueError(
-            f"{name}: expected (channels, samples), but got {x.shape}: transpose it, as x.T"
-        )
-    if x.dtype.kind == "u":
-        x = as_float(x, np.dtype(np.float32))
-    x = np.atleast_2d(x)
+    x = np.atleast_2d(as_float(x, np.dtype(np.float32)) if x.dtype.kind == "u" else x)
     with errors_about(name):
+        require_rows_first(x.shape)
         require_finite(x)
     return x
 

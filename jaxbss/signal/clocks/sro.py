@@ -1,4 +1,8 @@
-"""The sampling-rate offset (SRO) of two channels, from how the room's response slides in time.
+"""The delay and the sampling-rate offset (SRO) of two channels, from their cross-spectra.
+
+The delay is by GCC-PHAT, from Knapp and Carter, "The generalized correlation method for estimation
+of time delay" (1976). Here its phase transform is the softer one of `phases`. That, the test
+against chance and the choice among the talkers' peaks are our own.
 
 Each segment gives the response from one channel to the other. Two segments in which the same
 talker sits in the same place have the same response, shifted by the SRO times the time between
@@ -14,10 +18,11 @@ of their similarity.
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbss.signal.clocks.coherence import CLEAR, N_LAGS, heights
-from jaxbss.signal.clocks.spectra import FRAME, N_BINS, TINY, Spectra, hertz
 from jaxbss.signal.resampling import fast_length, phasor
+from jaxbss.signal.spectra import FRAME, N_BINS, TINY, Spectra, Times, hertz
 
+N_LAGS = 2048
+CLEAR = 25.0  # a `focus` that chance seldom reaches
 N_SHIFTS = 8192
 STEP = FRAME / N_SHIFTS  # seconds
 POWER = 4
@@ -26,15 +31,46 @@ CHANCE = 0.15  # a similarity that the best of many SROs gives to unrelated segm
 PEAK_CEILING = 3.0  # times the response's root mean square
 RESPONSE = 0.05  # seconds on each side: beyond, a segment holds mostly chance
 
+Pooled = Complex[np.ndarray, "segments bins"]  # cross-spectra, summed over each segment's frames
+Correlations = Float[np.ndarray, "*segments lags"]
 
-def compensated(cross: Spectra, times: Float[np.ndarray, "segments frames"], sro: float) -> Spectra:
+
+def gcc_phat(cross: Spectra) -> Correlations:
+    """Each segment's, squared."""
+    return abs(np.fft.ifft(cross[..., :N_BINS].sum(1), N_LAGS)) ** 2
+
+
+def focus(gcc: Correlations) -> Float[np.ndarray, "*segments"]:
+    """How far the strongest delay stands above the others. Reverberation lowers it."""
+    return gcc.max(-1) / (gcc.mean(-1) + TINY)
+
+
+def delay(gcc: Correlations) -> float:
+    """Seconds by which the second channel is late: midway between the talkers' own delays."""
+    peaks, height = _peak_lags(gcc), focus(gcc)
+    (strongest,) = _peak_lags((gcc**2).sum(0, keepdims=True))
+    # Sound crosses a table in this time. A peak further off is a reflection, or chance.
+    clear = (height > max(CLEAR, height.max() / 8)) & (abs(peaks - strongest) < 0.015)
+    if clear.sum() < 3:
+        return float(strongest)
+    return float(np.quantile(peaks[clear], [0.1, 0.9], method="nearest").mean())
+
+
+def _peak_lags(gcc: Float[np.ndarray, "rows lags"]) -> Float[np.ndarray, " rows"]:
+    """Each row's GCC-PHAT peak in seconds: the top of a Gaussian through its three best points."""
+    best = gcc.argmax(1)
+    around = np.add([[-1], [0], [1]], best) % N_LAGS
+    before, top, after = np.log(gcc[np.arange(len(gcc)), around] + TINY)
+    part = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-6))
+    return np.fft.fftfreq(N_LAGS, 1 / FRAME)[best] + part * (FRAME / N_LAGS)
+
+
+def compensated(cross: Spectra, times: Times, sro: float) -> Spectra:
     """The cross-spectra as they would be without `sro`, unchanged at time zero."""
     return cross * phasor(sro * times[..., None] * hertz(cross)) if sro else cross
 
 
-def estimate_sro(
-    cross: Spectra, times: Float[np.ndarray, "segments frames"], reach: float, around: float = 0.0
-) -> float:
+def estimate_sro(cross: Spectra, times: Times, reach: float, around: float = 0.0) -> float:
     """The SRO within `reach` of `around`, from the cross-spectra of two segments or more."""
     responses = _responses(compensated(cross, times, around).sum(1))
     starts = times[:, 0]
@@ -50,14 +86,23 @@ def estimate_sro(
     return around + _polished(responses, starts, sros[fits.argmax()])
 
 
-def fit(cross: Spectra, times: Float[np.ndarray, "segments frames"], sro: float) -> float:
+def fit(cross: Spectra, times: Times, sro: float) -> float:
     """How well the segments agree at this SRO."""
-    responses = _responses(compensated(cross, times, sro).sum(1))
-    similarity = (responses @ responses.conj().T).real[np.triu_indices(len(responses), 1)]
-    return float((similarity.clip(0) ** POWER).sum() + CHANCE**POWER * np.sqrt(len(similarity)))
+    votes = _votes(compensated(cross, times, sro).sum(1), apart=1)
+    return float(votes.sum() + CHANCE**POWER * np.sqrt(len(votes)))
 
 
-def _responses(cross: Complex[np.ndarray, "segments bins"]) -> Complex[np.ndarray, "segments bins"]:
+def _votes(cross: Pooled, apart: int) -> Float[np.ndarray, " pairs"]:
+    """Of the pairs of segments that are at least so far apart."""
+    return _similarities(cross).real[np.triu_indices(len(cross), apart)].clip(0) ** POWER
+
+
+def _similarities(cross: Pooled) -> Complex[np.ndarray, "segments segments"]:
+    responses = _responses(cross)
+    return responses @ responses.conj().T
+
+
+def _responses(cross: Pooled) -> Pooled:
     """Of unit length, with the peaks cut down."""
     n_lags = fast_length(2 * cross.shape[1])
     response = np.fft.ifft(cross, n_lags)
@@ -83,20 +128,15 @@ def _polished(responses: np.ndarray, starts: np.ndarray, sro: float) -> float:
     return float(sro)
 
 
-def reflections_slide(
-    cross: Spectra, times: Float[np.ndarray, "segments frames"], sro: float
-) -> bool:
+def reflections_slide(cross: Spectra, times: Times, sro: float) -> bool:
     """Whether the reflections follow an SRO. If a talker walks, only the direct sound does."""
     lags, edges = np.fft.fftfreq(N_LAGS, 1 / FRAME), np.hanning(N_BINS) ** 0.25
-    pairs = np.triu_indices(len(cross), min(2, len(cross) - 1))
 
     def similarity(sro: float) -> float:
         response = np.fft.ifft(compensated(cross[..., :N_BINS], times, sro).sum(1) * edges, N_LAGS)
         response *= np.roll(abs(lags) > DIRECT, (abs(response) ** 2).sum(0).argmax())
-        reflections = _responses(np.fft.fft(response)[:, :N_BINS])
-        return ((reflections @ reflections.conj().T).real[pairs].clip(0) ** POWER).mean() ** (
-            1 / POWER
-        )
+        reflections = np.fft.fft(response)[:, :N_BINS]
+        return _votes(reflections, apart=min(2, len(cross) - 1)).mean() ** (1 / POWER)
 
     return bool(similarity(sro) > max(CHANCE, 1.3 * similarity(0)))
 
@@ -104,7 +144,6 @@ def reflections_slide(
 def extent(cross: Spectra) -> float:
     """Of the time with sound on both channels, the share with a clear delay or a known response."""
     cross = cross[..., :N_BINS]
-    responses, sound = _responses(cross.sum(1)), abs(cross).mean((1, 2))
-    similarity = abs(responses @ responses.conj().T) - np.eye(len(cross))
-    shared = (similarity.max(1) > CHANCE) | (heights(cross.sum(1)) > CLEAR)
-    return float(np.average(shared, weights=sound**4 + TINY))
+    similarity = abs(_similarities(cross.sum(1))) - np.eye(len(cross))
+    shared = (similarity.max(1) > CHANCE) | (focus(gcc_phat(cross)) > CLEAR)
+    return float(np.average(shared, weights=abs(cross).mean((1, 2)) ** 4 + TINY))
