@@ -19,7 +19,8 @@ from jaxbss.kernels.numerics import abs2, loading, tiny, total
 from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.kernels.pytree import iterate
 from jaxbss.options import require_count, require_taps
-from jaxbss.signal.transform import at_unit_peak, require_spectrogram
+from jaxbss.signal.checks import require_spectrogram
+from jaxbss.signal.transform import at_unit_peak
 
 QUIETEST = 1e-10  # of a bin's mean power: the least that a frame is taken to have
 

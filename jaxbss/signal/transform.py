@@ -1,7 +1,7 @@
-"""The short-time Fourier transform and its exact inverse."""
+"""The short-time Fourier transform, its exact inverse, and spectrograms made safe to trace."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,105 +14,39 @@ from jaxbss.kernels import small
 from jaxbss.kernels.arrays import cuts, in_threads, jit_unless_numpy, namespace
 from jaxbss.kernels.blocks import BLOCK_VALUES
 from jaxbss.kernels.lengths import as_array, is_on_cpu, resized, shared_length
-from jaxbss.kernels.numerics import pad_last, peak, sounding, zero_unless_finite
-from jaxbss.kernels.programs import compiled
-from jaxbss.options import require_channels, require_count, require_frame
-from jaxbss.signal.checks import require_finite, require_rows_first
+from jaxbss.kernels.numerics import epsilon, pad_last, peak, sounding, zero_unless_finite
+from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.limits import MAX_FRAME, MIN_FRAME
+from jaxbss.options import require_count
+from jaxbss.signal.checks import checked_masks as checked_masks  # shim
+from jaxbss.signal.checks import require_rows_first, require_spectrogram_shape
+from jaxbss.signal.checks import require_spectrogram as require_spectrogram  # shim
 from jaxbss.signal.frames import count_frames, padded_length
+from jaxbss.signal.spectra import short_time_spectra
 
-# Checks of a spectrogram that a user gives.
+# In epsilons of the best covered sample. At this cover, the inverse is good to 3e-5 in float32.
+LEAST_COVER = 100
 
 Spectrogram = Complex[Array, "channels bins frames"]
-
-ROUNDING = 1e-3  # by which a mask in half precision may pass its bound
-
-
-def checked_spectrogram(X: Spectrogram) -> Spectrogram:
-    """For traced code, where a value that is not finite gives silence."""
-    _require_shape(X, takes_mono=False)
-    return zero_unless_finite(X)
-
-
-def at_unit_peak(X: Spectrogram) -> tuple[Spectrogram, Float[Array, ""], Float[Array, " frames"]]:
-    """`zero_unless_finite`, `peak` and `sounding` in one pass: X over its peak, and those two."""
-    fixed = jax.lax.stop_gradient(X)
-    peaks = jnp.maximum(abs(fixed.real), abs(fixed.imag)).max((0, 1))
-    is_finite = jnp.isfinite(peaks).all()
-    level = peak(peaks := jnp.where(is_finite, peaks, 0))
-    frames = sounding(peaks[None, None] / level)
-    return small.scaled(jnp.where(is_finite, X, 0), 1 / level), level, frames
-
-
-def require_spectrogram(X: Any, takes_mono: bool = False) -> None:
-    """For a public function. Values can be refused only where they are concrete."""
-    if isinstance(X, jax.core.Tracer):
-        _require_shape(X, takes_mono)
-    elif not hasattr(X, "shape"):
-        raise ValueError(f"expected an array from jaxbss.stft, but got a {type(X).__name__}")
-    else:
-        _require_shape(X := np.asarray(X), takes_mono)
-        if not np.isfinite(np.ravel(X).view(X.real.dtype)).all():  # far faster than on complex
-            require_finite(X, column="frame")
-
-
-def _require_shape(X: Any, takes_mono: bool) -> None:
-    if not jnp.iscomplexobj(X):
-        raise ValueError(
-            f"expected a complex spectrogram from jaxbss.stft, but got {X.dtype}: "
-            "magnitudes and waveforms lack the phases that separation needs"
-        )
-    if X.ndim == 2 and not takes_mono:
-        require_channels(1)
-    if X.ndim != 3 or 0 in X.shape:
-        raise ValueError(
-            f"expected (channels, bins, frames), but got {X.shape}: use jax.vmap for a batch"
-        )
-    require_rows_first(X.shape, "(channels, bins, frames)")
-    require_channels(max(len(X), 2 * takes_mono))
-
-
-def as_weights(masks: Array, like: Array) -> Float[Array, "sources #bins #frames"]:
-    """In the type of `like`. Traced values cannot be refused, so one that is not finite is 0."""
-    return jnp.where(jnp.isfinite(masks := masks.astype(like.dtype)), masks, 0)
-
-
-def checked_masks(
-    masks: Any, X: Any, name: str = "masks", count: int | None = None, most: float | None = None
-) -> Float[Array, "sources #bins #frames"]:
-    """Refuse masks that do not suit X, or are not `count` many, or pass `most`."""
-    masks, shape = masks if hasattr(masks, "dtype") else np.asarray(masks), X.shape[1:]
-    fits = masks.ndim == 3 and all(
-        n in (1, m) for n, m in zip(masks.shape[1:], shape, strict=False)
-    )
-    if not fits or not len(masks) or count not in (None, len(masks)) or jnp.iscomplexobj(masks):
-        raise ValueError(
-            f"expected real {name} of (sources, bins, frames) = ({count or 'n'}, {shape[0]}, "
-            f"{shape[1]}), but got {masks.dtype} {masks.shape}: give one source as mask[None], "
-            "and a batch by jax.vmap"
-        )
-    if isinstance(masks, jax.core.Tracer):
-        return masks
-    lowest, highest = (values := np.asarray(masks)).min(), values.max()
-    if not (lowest >= 0 and highest <= (most or np.inf) + ROUNDING and np.isfinite(highest)):
-        raise ValueError(
-            f"{name} must be finite and from 0 to {most or 'any size'}, but they go from "
-            f"{lowest:.3g} to {highest:.3g}: put a network's output through a sigmoid"
-        )
-    return masks
-
-
+Taper = Float[Any, " n_fft"]  # a window's samples
 Row = tuple[int, ...]
 
 
 def stft(
-    x: Float[ArrayLike, "*batch samples"], n_fft: int = 4096, hop_length: int | None = None
+    x: Float[ArrayLike, "*batch samples"],
+    n_fft: int = 4096,
+    hop_length: int | None = None,
+    *,
+    window: str | tuple | Float[ArrayLike, " n_fft"] = "hann",
 ) -> Complex[Array, "*batch bins frames"]:
-    """The spectrogram under a Hann window, with every frame that touches the signal.
+    """The spectrogram, with every frame that touches the signal.
 
     Args:
         x: real samples, (..., samples). Integers are taken as float32, unscaled.
         n_fft: the frame's length in samples; there are `n_fft // 2 + 1` bins.
-        hop_length: at most half the frame; a quarter of it by default.
+        hop_length: at most the frame; a quarter of it by default.
+        window: a name or tuple for `scipy.signal.get_window`, which gives the periodic form; or
+            `n_fft` real samples. These may be traced, and so learned.
 
     Returns:
         Complex, (..., bins, frames). Zeros appended to `x` only append frames of zeros.
@@ -120,22 +54,25 @@ def stft(
     Example:
         >>> jaxbss.stft(np.zeros((2, 128_000)), n_fft=1024, hop_length=512).shape
         (2, 513, 251)
+        >>> jaxbss.stft(np.zeros(8000), n_fft=512, window=("kaiser", 8.0)).shape
+        (257, 66)
     """
-    hop_length = _checked_hop(n_fft, hop_length)
+    hop_length, taper = _checked_hop(n_fft, hop_length), _checked_window(window, n_fft)
     y = as_array(x)
     if y.ndim == 0 or y.shape[-1] == 0 or jnp.iscomplexobj(y):
         raise ValueError(f"expected real samples (..., samples), but got {y.dtype} {y.shape}")
     if y.ndim > 1 and y.shape[-1] < hop_length:
         require_rows_first(y.shape[-2:])
     n_frames = count_frames(y.shape[-1], n_fft, hop_length)
-    if is_on_cpu(y):  # elsewhere, padding and cropping would be programs too
+    if is_on_cpu(y, taper):  # elsewhere, padding and cropping would be programs too
         y = resized(y, shared_length(y, padded_length))
-    return resized(_stft(y, n_fft, hop_length), n_frames)
+    taper = taper.astype(np.float64 if y.dtype == np.float64 else np.float32)
+    return resized(_stft(y, taper, hop_length), n_frames)
 
 
-@compiled("n_fft", "hop_length")
-def _stft(x: Array, n_fft: int, hop_length: int) -> Array:
-    return analyse(x if x.dtype == jnp.float64 else x.astype(jnp.float32), n_fft, hop_length)
+@compiled("hop_length")
+def _stft(x: Array, window: Taper, hop_length: int) -> Array:
+    return analyse(x.astype(window.dtype), len(window), hop_length, window)
 
 
 def istft(
@@ -143,14 +80,24 @@ def istft(
     n_fft: int = 4096,
     hop_length: int | None = None,
     length: int | None = None,
+    *,
+    window: str | tuple | Float[ArrayLike, " n_fft"] = "hann",
 ) -> Float[Array, "*batch samples"]:
     """Invert `stft`, exactly and with no delay.
+
+    Of a spectrogram that was changed, it gives the signal whose own is nearest: Griffin and Lim,
+    "Signal estimation from modified short-time Fourier transform", IEEE TASSP, 1984.
 
     Args:
         X: complex, (..., bins, frames).
         n_fft: as given to `stft`.
         hop_length: as given to `stft`.
         length: the number of samples; by default, all that the frames determine.
+        window: as given to `stft`.
+
+    Raises:
+        ValueError: if the window, at this hop, is zero or next to it on some samples, so that
+            there is no inverse. A traced window cannot be refused, and gives 0 for those samples.
 
     Example:
         >>> x = jaxbss.demo_recording().mixture
@@ -158,7 +105,7 @@ def istft(
         >>> np.allclose(x, y, atol=1e-6)
         True
     """
-    hop_length = _checked_hop(n_fft, hop_length)
+    hop_length, taper = _checked_hop(n_fft, hop_length), _checked_window(window, n_fft)
     Y = as_array(X)
     if not jnp.iscomplexobj(Y):
         raise ValueError(f"expected a complex spectrogram, not magnitudes, but got {Y.dtype}")
@@ -174,43 +121,89 @@ def istft(
             f"{Y.shape[-1]} frames at a hop of {hop_length} reach {reach} samples, but length is "
             f"{length}: give the hop_length that stft had, and the axes (..., bins, frames)"
         )
-    Y = resized(Y, shared_length(Y, padded_length) if is_on_cpu(Y) else Y.shape[-1])
-    made = Y.shape[-1] * hop_length if is_on_cpu(Y) else length
-    return resized(synthesise(Y, n_fft, hop_length, made), length)
+    dual, is_covered = _dual(taper, hop_length, LEAST_COVER * epsilon(Y))
+    if not is_traced(taper) and not is_covered.all():
+        raise ValueError(
+            f"at a hop of {hop_length}, this window is zero or next to it on {(~is_covered).sum()} "
+            f"of every {hop_length} samples, so there is no inverse: use a shorter hop_length or "
+            "a wider window"
+        )
+    on_cpu, dual = is_on_cpu(Y, dual), dual.astype(jnp.finfo(Y.dtype).dtype)
+    Y = resized(Y, shared_length(Y, padded_length) if on_cpu else Y.shape[-1])
+    made = Y.shape[-1] * hop_length if on_cpu else length
+    return resized(synthesise(Y, n_fft, hop_length, made, dual), length)
 
 
 def _checked_hop(n_fft: int, hop_length: int | None) -> int:
-    require_count("n_fft", n_fft)
+    require_count("n_fft", n_fft, least=MIN_FRAME, most=MAX_FRAME)
     hop_length = n_fft // 4 if hop_length is None else hop_length
-    require_frame(n_fft, hop_length)
+    require_count("hop_length", hop_length, most=n_fft)
     return hop_length
+
+
+def _checked_window(window: Any, n_fft: int) -> Taper:
+    if isinstance(window, str) and window == "hann":
+        return _hann(n_fft)
+    if isinstance(window, str | tuple):
+        from scipy.signal import get_window  # late, since it is slow to import
+
+        try:
+            window = get_window(window, n_fft)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"scipy.signal.get_window refuses {window!r}: {error}") from None
+    xp: Any = jnp if is_traced(window) else np
+    taper = xp.asarray(window)
+    if taper.shape != (n_fft,) or not np.can_cast(taper.dtype, float):
+        raise ValueError(
+            f"window must be a name, a tuple or n_fft={n_fft} real samples, "
+            f"but got {taper.dtype} {taper.shape}"
+        )
+    if xp is np and not np.isfinite(taper).all():
+        raise ValueError(f"window must be finite, but sample {np.isfinite(taper).argmin()} is not")
+    return taper.astype(float if xp is np else jnp.result_type(np.float32, taper))
+
+
+@lru_cache(maxsize=16)
+def _hann(n_fft: int) -> Taper:
+    return np.sin(np.pi * np.arange(n_fft) / n_fft) ** 2
+
+
+def _dual(window: Taper, hop: int, least: float = 0) -> tuple[Taper, Any]:
+    """The synthesis window, w(n) / Σₖ w(n + k hop)², and whether each sample of a hop has one."""
+    xp, squares = namespace(window), pad_last(window**2, 0, -len(window) % hop).reshape(-1, hop)
+    cover = squares.sum(0)
+    is_covered = cover > least * cover.max()
+    divisors = xp.tile(xp.where(is_covered, cover, np.inf), len(squares))
+    return window / divisors[: len(window)], is_covered
 
 
 @jit_unless_numpy("n_fft", "hop_length")
 def analyse(
-    x: Float[Any, "*batch samples"], n_fft: int, hop_length: int
+    x: Float[Any, "*batch samples"], n_fft: int, hop_length: int, window: Taper | None = None
 ) -> Complex[Any, "*batch bins frames"]:
     """`stft` without its checks. NumPy arrays stay so, and compile nothing."""
     n_frames = count_frames(x.shape[-1], n_fft, hop_length)
     padded = pad_last(x, n_fft - hop_length, n_frames * hop_length - x.shape[-1])
-    return spectra_at(padded, np.arange(n_frames, dtype=np.int32) * hop_length, n_fft)
+    return spectra_at(padded, np.arange(n_frames, dtype=np.int32) * hop_length, n_fft, window)
 
 
 def spectra_at(
-    x: Float[Any, "*batch samples"], starts: Int[Any, " frames"], n_fft: int
+    x: Float[Any, "*batch samples"],
+    starts: Int[Any, " frames"],
+    n_fft: int,
+    window: Taper | None = None,
 ) -> Complex[Any, "*batch bins frames"]:
-    """The spectra of the frames that begin at `starts`."""
+    """The spectra of the frames that begin at `starts`, under a Hann window by default."""
+    window = _hann(n_fft) if window is None else window
     if namespace(x, starts) is jnp:
-        return jnp.fft.rfft(_windowed(cuts(x, starts, n_fft), _hann(n_fft))).swapaxes(-1, -2)
+        return jnp.fft.rfft(_windowed(cuts(x, starts, n_fft), window)).swapaxes(-1, -2)
     X = np.zeros((*x.shape[:-1], n_fft // 2 + 1, len(starts)), np.result_type(x, 1j))
-    # Unless it has to scale them, NumPy transforms float32 in float64, at a third of the speed.
-    window = (n_fft * _hann(n_fft)).astype(x.dtype)
+    unscaled = (n_fft * window).astype(x.dtype)
     every_frame = np.lib.stride_tricks.sliding_window_view(x, n_fft, -1)
 
     def transform(row: Row, block: slice) -> None:
         if _has_sound(frames := every_frame[row][starts[block]]):
-            frames *= window
-            X[row][:, block] = np.fft.rfft(frames, norm="forward").T
+            X[row][:, block] = short_time_spectra(frames, unscaled).T
 
     _for_each_block(transform, X.shape)
     return X
@@ -218,17 +211,20 @@ def spectra_at(
 
 @jit_unless_numpy("n_fft", "hop_length", "length")
 def synthesise(
-    X: Complex[Any, "*batch bins frames"], n_fft: int, hop_length: int, length: int
+    X: Complex[Any, "*batch bins frames"],
+    n_fft: int,
+    hop_length: int,
+    length: int,
+    dual: Taper | None = None,
 ) -> Float[Any, "*batch samples"]:
     """`istft` without its checks. NumPy arrays stay so, and compile nothing."""
-    window, phase = _hann(n_fft), np.arange(n_fft) % hop_length
-    dual = window / np.bincount(phase, window**2)[phase]
+    dual = _dual(_hann(n_fft), hop_length)[0] if dual is None else dual
     overlap_add = _added_on_host if namespace(X) is np else _added
     signal, start = overlap_add(X, dual, hop_length), n_fft - hop_length
     return pad_last(signal, -start, start + length - signal.shape[-1])
 
 
-def _added(X: Complex[Array, "*batch bins frames"], window: np.ndarray, hop: int) -> Array:
+def _added(X: Complex[Array, "*batch bins frames"], window: Taper, hop: int) -> Array:
     """Overlap-add is the transpose of cutting into frames."""
     n_fft, n_frames = len(window), X.shape[-1]
     frames = _windowed(jnp.fft.irfft(X.swapaxes(-1, -2), n_fft), window)
@@ -237,7 +233,7 @@ def _added(X: Complex[Array, "*batch bins frames"], window: np.ndarray, hop: int
     return jax.linear_transpose(cut, signal)(frames)[0]
 
 
-def _added_on_host(X: Complex[np.ndarray, "*batch bins frames"], window: Any, hop: int) -> Any:
+def _added_on_host(X: Complex[np.ndarray, "*batch bins frames"], window: Taper, hop: int) -> Any:
     n_hops, window = -(-len(window) // hop), window.astype(X.real.dtype)
     hops = np.zeros((*X.shape[:-2], X.shape[-1] + n_hops, hop), window.dtype)
 
@@ -273,9 +269,26 @@ def _has_sound(frames: np.ndarray) -> bool:
     return bool(frames[:, frames.shape[1] // 2].any() or frames.any())
 
 
-def _hann(n_fft: int) -> np.ndarray:
-    return np.sin(np.pi * np.arange(n_fft) / n_fft) ** 2
-
-
-def _windowed(frames: Any, window: np.ndarray) -> Any:
+def _windowed(frames: Any, window: Taper) -> Any:
     return frames * window.astype(frames.dtype).reshape(*[1] * (frames.ndim - 1), -1)
+
+
+def checked_spectrogram(X: Spectrogram) -> Spectrogram:
+    """For traced code, where a value that is not finite gives silence."""
+    require_spectrogram_shape(X)
+    return zero_unless_finite(X)
+
+
+def at_unit_peak(X: Spectrogram) -> tuple[Spectrogram, Float[Array, ""], Float[Array, " frames"]]:
+    """`zero_unless_finite`, `peak` and `sounding` in one pass: X over its peak, and those two."""
+    fixed = jax.lax.stop_gradient(X)
+    peaks = jnp.maximum(abs(fixed.real), abs(fixed.imag)).max((0, 1))
+    is_finite = jnp.isfinite(peaks).all()
+    level = peak(peaks := jnp.where(is_finite, peaks, 0))
+    frames = sounding(peaks[None, None] / level)
+    return small.scaled(jnp.where(is_finite, X, 0), 1 / level), level, frames
+
+
+def as_weights(masks: Array, like: Array) -> Float[Array, "sources #bins #frames"]:
+    """In the type of `like`. Traced values cannot be refused, so one that is not finite is 0."""
+    return jnp.where(jnp.isfinite(masks := masks.astype(like.dtype)), masks, 0)
