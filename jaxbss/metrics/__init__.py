@@ -1,8 +1,13 @@
 """Scores of a separation, and diagnostics of a basis. All work under `jit`, `vmap` and `grad`."""
 
 from jaxbss.metrics.basis import orthogonality, sparseness, uniqueness
-from jaxbss.metrics.bss import BssScores, bss_eval, bss_eval_improvement
-from jaxbss.metrics.scale_invariant import si_sdr, si_sdr_improvement
+from jaxbss.metrics.scores import (
+    BssScores,
+    bss_eval,
+    bss_eval_improvement,
+    si_sdr,
+    si_sdr_improvement,
+)
 
 __all__ = [
     "BssScores",

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxbss.kernels.lengths import as_array, resized
+from jaxbss.kernels.numerics import matmul
 from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.signal.frames import padded_length
 
@@ -55,9 +56,10 @@ def orthogonality(basis: ArrayLike) -> Float[Array, "*batch"]:
 @compiled()
 def _orthogonality(basis: Float[Array, "*batch bins bases"]) -> Float[Array, "*batch"]:
     columns, _ = _unit_columns(basis)
-    gram = jnp.matmul(columns.mT, columns, precision="highest")
+    gram = matmul(columns.mT, columns)
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
-    return _root(((gram - identity) ** 2).sum(axis=(-2, -1)))
+    square = ((gram - identity) ** 2).sum(axis=(-2, -1))
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))  # flat at 0
 
 
 def uniqueness(basis: ArrayLike, activation: ArrayLike, power: ArrayLike) -> Float[Array, "*batch"]:
@@ -98,7 +100,7 @@ def _uniqueness(basis: Array, activation: Array, power: Array) -> Float[Array, "
     columns, lengths = _unit_columns(basis)
     # Rows of one length keep the pseudo-inverse from discarding a quiet one.
     rows, row_lengths = _unit_columns(activation.mT)
-    implied = jnp.matmul(power, jnp.linalg.pinv(rows).mT, precision="highest")
+    implied = matmul(power, jnp.linalg.pinv(rows).mT)
     # The derivative of a quotient squares its divisor, so that must be near 1.
     fixed = jax.lax.stop_gradient(scale := lengths * row_lengths)
     return ((columns - (implied / fixed) / (scale / fixed)) ** 2).sum(axis=(-2, -1))
@@ -118,8 +120,3 @@ def _unit_columns(
 def _require_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) < 2 or shape[-2] < 2:
         raise ValueError(f"expected a matrix of two bins and frames or more, got {shape}")
-
-
-def _root(square: Array) -> Array:
-    """A square root whose gradient at zero is zero."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

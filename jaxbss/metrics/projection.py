@@ -1,4 +1,4 @@
-"""Least-squares fits of filtered references to estimates, accurate in float32.
+"""BSS Eval's energies from fits of filtered references to estimates, accurate in float32.
 
 The delayed copies of music or band-limited audio are nearly parallel: the usual normal equations
 have condition numbers up to 1e15. So we never form them. A lattice recursion first replaces each
@@ -6,17 +6,22 @@ reference's delays by filters whose outputs are orthonormal. What is left to sol
 overlap between different references, which is mild.
 """
 
+import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int32
 
-from jaxbss.metrics.grid import TAPS, Grid
+from jaxbss.kernels.numerics import epsilon, matmul, pad_last, total
 
+TAPS = 512
+_NODES_PER_TURN = 6 * TAPS
+_CELLS = _NODES_PER_TURN // 2 + 1
 # In units of the type's epsilon. Both only matter for references that are linearly dependent.
 _NODE_LOADING = 4
 _GRAM_LOADING = 400
@@ -24,36 +29,135 @@ _GRAM_LOADING = 400
 _TOLERANCE = 1e-6
 _MAX_STEPS = 100
 
+Energies = Float[Any, "3 2 sources estimates"]  # above and below in SDR, SIR and SAR
+Responses = Complex[Array, "sources estimates bins"]
+Weights = Float[Array, "sources taps estimates"]  # of the orthonormal filters
+
+
+def energies(
+    references: Float[Array, "sources samples"], estimates: Float[Array, "estimates samples"]
+) -> Energies:
+    grid = Grid.for_signals(references.shape[-1], references.dtype)
+    references, estimates = grid.spectrum(references), grid.spectrum(estimates)
+    # The filters minimise the residuals, so no first derivative passes through them.
+    alone, together = _fit_filters(grid, *jax.lax.stop_gradient((references, estimates)))
+
+    target = alone * references[:, None]
+    explained = (together * references[:, None]).sum(axis=0, keepdims=True)
+    distortion, artefacts = estimates[None] - target, estimates[None] - explained
+    target_energy = _projected_energy(target, distortion)
+    sdr = target_energy, _inner(distortion, distortion)
+    sir = target_energy, _projected_energy(explained - target, artefacts)
+    sar = _projected_energy(explained, artefacts), _inner(artefacts, artefacts)
+    return jnp.stack(jnp.broadcast_arrays(*sdr, *sir, *sar)).reshape(3, 2, *target_energy.shape)
+
+
+def _projected_energy(projection: Array, residual: Array) -> Array:
+    """The overlap of the two is zero, but its gradient makes up for holding the filters fixed."""
+    overlap = _inner(projection, residual)
+    return _inner(projection, projection) + _gradient_only(2 * overlap)
+
+
+@jax.custom_jvp
+def _gradient_only(value: Array) -> Array:
+    return 0 * value  # a constant would lose its batch axis, and break `grad` of `vmap`
+
+
+_gradient_only.defjvps(lambda tangent, *_: tangent)
+
+
+class Grid(NamedTuple):
+    """Frequencies enough to describe any filter of `TAPS`, with a cell of bins between each two.
+
+    They run from just below 0 Hz to just above Nyquist. A sum over a long signal's bins, of its
+    power times such a filter's response, equals a short sum over these nodes. A correlation
+    function shortens the sum too, but rounds every band to the precision of the loudest. Here a
+    node only hears the bins next to it, so quiet bands keep their digits.
+    """
+
+    lagrange: Float[np.ndarray, "neighbours bins_per_cell"]
+
+    @classmethod
+    def for_signals(cls, n_samples: int, dtype: DTypeLike) -> "Grid":
+        """The grid that holds signals of this length, filtered, to the precision of `dtype`."""
+        bins_per_cell = _next_smooth(math.ceil((n_samples + TAPS) / _NODES_PER_TURN))
+        error_per_neighbour = math.sin(math.pi * TAPS / _NODES_PER_TURN)
+        reach = round(math.log(jnp.finfo(dtype).eps, error_per_neighbour) / 2)
+        nodes = np.arange(1 - reach, reach + 1)
+        bins = np.arange(bins_per_cell) / bins_per_cell
+        lagrange = [
+            np.prod([(bins - other) / (node - other) for other in nodes if other != node], axis=0)
+            for node in nodes
+        ]
+        return cls(np.array(lagrange, dtype))
+
+    @property
+    def delay(self) -> Complex[np.ndarray, " nodes"]:
+        """The response of a delay by one sample."""
+        reach = len(self.lagrange) // 2
+        nodes = np.arange(1 - reach, _CELLS + reach)
+        response = np.exp(-2j * np.pi * nodes / _NODES_PER_TURN)
+        return response.astype(np.result_type(self.lagrange, np.complex64))
+
+    def spectrum(self, signals: Float[Array, "*batch samples"]) -> Complex[Array, "*batch bins"]:
+        """The one-sided spectrum, in whole cells, with energy in proportion to the signal's."""
+        bins_per_cell = self.lagrange.shape[1]
+        spectrum = jnp.fft.rfft(signals, _NODES_PER_TURN * bins_per_cell)
+        # Every bin but these two stands for its mirror image as well.
+        spectrum = spectrum.at[..., 0].multiply(0.5**0.5).at[..., -1].multiply(0.5**0.5)
+        return pad_last(spectrum, 0, bins_per_cell - 1)
+
+    def interpolate(
+        self, response: Complex[Array, "*batch nodes"]
+    ) -> Complex[Array, "*batch bins"]:
+        """A filter's response at every bin."""
+        around = jnp.stack([response[..., i : i + _CELLS] for i in range(len(self.lagrange))], -1)
+        return _times_real(around, self.lagrange).reshape(*response.shape[:-1], -1)
+
+    def gather(self, spectrum: Complex[Array, "*batch bins"]) -> Complex[Array, "*batch nodes"]:
+        """Share each bin among the nodes around it: the transpose of `interpolate`."""
+        cells = spectrum.reshape(*spectrum.shape[:-1], _CELLS, -1)
+        shares = jnp.unstack(_times_real(cells, self.lagrange.T), axis=-1)
+        return total(pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
+
+
+def _times_real(values: Array, matrix: np.ndarray) -> Array:
+    return matmul(values.real, matrix) + 1j * matmul(values.imag, matrix)
+
+
+def _next_smooth(size: int) -> int:
+    """The next size with no prime factor above 7, for which FFTs are fast."""
+    while 210 ** size.bit_length() % size:
+        size += 1
+    return size
+
 
 class _Search(NamedTuple):
     """Preconditioned conjugate gradients, with the residual kept as a signal."""
 
-    response: Complex[Array, "sources estimates bins"]
+    response: Responses
     residual: Complex[Array, "estimates bins"]
-    correlation: Float[Array, "sources taps estimates"]
-    direction: Float[Array, "sources taps estimates"]
+    correlation: Weights
+    direction: Weights
     slope: Float[Array, " estimates"]
     improving: Bool[Array, ""]
     steps: Int32[Array, ""]
 
 
-def fit_filters(
-    grid: Grid,
-    references: Complex[Array, "sources bins"],
-    estimates: Complex[Array, "estimates bins"],
-) -> tuple[Complex[Array, "sources estimates bins"], Complex[Array, "sources estimates bins"]]:
+def _fit_filters(
+    grid: Grid, references: Complex[Array, "sources bins"], estimates: Complex[Array, "_ bins"]
+) -> tuple[Responses, Responses]:
     """The responses that fit each estimate best: from each reference alone, and from all."""
     cross_power = grid.gather(references.conj()[:, None] * references[None])
-    filters = [
-        _orthonormal_filters(power, grid.delay) for power in jnp.diagonal(cross_power).real.T
-    ]
+    powers = jnp.diagonal(cross_power).real.T
+    filters = [_orthonormal_filters(power, grid.delay) for power in powers]
     solve = _overlap_solver(filters, cross_power)
 
-    def correlate(signals: Array) -> Float[Array, "sources taps estimates"]:
+    def correlate(signals: Array) -> Weights:
         at_nodes = grid.gather(references.conj()[:, None] * signals)
         return _products(filters, _planes(at_nodes).mT)
 
-    def respond(weights: Array) -> Complex[Array, "sources estimates bins"]:
+    def respond(weights: Array) -> Responses:
         at_nodes = _products(weights.mT, filters)
         return grid.interpolate(_complex(at_nodes))
 
@@ -63,8 +167,8 @@ def fit_filters(
         direction = direction + _ratio(slope, search.slope)[None, None] * search.direction
         response = respond(direction)
         change = (response * references[:, None]).sum(axis=0)
-        overlap = inner(change, search.residual)
-        step = _ratio(overlap, inner(change, change))
+        overlap = _inner(change, search.residual)
+        step = _ratio(overlap, _inner(change, change))
         residual = search.residual - step[:, None] * change
         return _Search(
             response=search.response + step[None, :, None] * response,
@@ -72,7 +176,7 @@ def fit_filters(
             correlation=correlate(residual[None]),
             direction=direction,
             slope=slope,
-            improving=(step * overlap > _TOLERANCE * inner(residual, residual)).any(),
+            improving=(step * overlap > _TOLERANCE * _inner(residual, residual)).any(),
             steps=search.steps + 1,
         )
 
@@ -93,14 +197,14 @@ def fit_filters(
     return alone, end.response
 
 
-def inner(a: Complex[Array, "*batch bins"], b: Complex[Array, "*batch bins"]) -> Array:
+def _inner(a: Complex[Array, "*batch bins"], b: Complex[Array, "*batch bins"]) -> Array:
     """The inner product of two real signals, from their spectra."""
     return (a.real * b.real + a.imag * b.imag).sum(axis=-1)
 
 
 def _products(left: Iterable[Array], right: Iterable[Array]) -> Array:
     """One plain matrix product for each source: on a CPU a batched one is half as fast."""
-    return jnp.stack([_dot(a, b) for a, b in zip(left, right, strict=True)])
+    return jnp.stack([matmul(a, b) for a, b in zip(left, right, strict=True)])
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -112,7 +216,7 @@ def _orthonormal_filters(
 ) -> Float[Array, "taps 2*nodes"]:
     """The backward prediction-error filters of each order, scaled to outputs of unit energy."""
     power = jnp.where(power.any(), power, 1)  # any filters serve a silent reference
-    power = jnp.tile(power + _NODE_LOADING * jnp.finfo(power.dtype).eps * jnp.abs(power), 2)
+    power = jnp.tile(power + _NODE_LOADING * epsilon(power) * jnp.abs(power), 2)
 
     def raise_order(errors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         forward, backward = errors
@@ -130,7 +234,7 @@ def _orthonormal_filters(
 def _overlap_solver(
     filters: list[Float[Array, "taps 2*nodes"]],
     cross_power: Complex[Array, "sources sources nodes"],
-) -> Callable[[Float[Array, "sources taps estimates"]], Float[Array, "sources taps estimates"]]:
+) -> Callable[[Weights], Weights]:
     """The inverse, nearly, of the matrix of inner products of all the filtered references.
 
     Its diagonal blocks are identities, so the first reference is eliminated at no cost.
@@ -142,19 +246,18 @@ def _overlap_solver(
         if column >= row:
             return jnp.zeros((TAPS, TAPS), filters[0].dtype)
         weighted = jax.vmap(_multiply, (None, 0))(cross_power[row, column], filters[column])
-        return _dot(filters[row], weighted.T)
+        return matmul(filters[row], weighted.T)
 
     others = range(1, len(filters))
     with_first = jnp.concatenate([block(row, 0) for row in others])
     among_others = jnp.block([[block(row, column) for column in others] for row in others])
-    factor = _factorise_plus_identity(among_others - _dot(with_first, with_first.T))
+    factor = _factorise_plus_identity(among_others - matmul(with_first, with_first.T))
 
     def solve(correlation: Array) -> Array:
         first, rest = correlation[0], correlation[1:].reshape(len(factor), -1)
-        rest = cho_solve((factor, True), rest - _dot(with_first, first))
-        return jnp.concatenate([first - _dot(rest.T, with_first).T, rest]).reshape(
-            correlation.shape
-        )
+        rest = cho_solve((factor, True), rest - matmul(with_first, first))
+        first -= matmul(rest.T, with_first).T
+        return jnp.concatenate([first, rest]).reshape(correlation.shape)
 
     return solve
 
@@ -167,16 +270,12 @@ def _factorise_plus_identity(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
         matrix = lower + (1 + loading) * jnp.eye(len(lower), dtype=lower.dtype)
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False), 16 * loading
 
-    least = jnp.array(_GRAM_LOADING * jnp.finfo(lower.dtype).eps, lower.dtype)
+    least = jnp.array(_GRAM_LOADING * epsilon(lower), lower.dtype)
     return jax.lax.while_loop(
         lambda attempt: jnp.isnan(attempt[0][-1, -1]) & (attempt[1] < 1e3),
         factorise,
         (jnp.full_like(lower, jnp.nan), least),
     )[0]
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision="highest")
 
 
 def _multiply(

@@ -7,7 +7,7 @@ digits of nearly empty bands, so it bounds its own error, and declines where tha
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.metrics.grid import TAPS
+from jaxbss.metrics.projection import TAPS, Energies
 
 N_FFT = 16 * TAPS  # of the segments that are correlated, which then stay in the cache
 BLOCK = 16  # unknowns that the recursion adds at once: fewer take more calls, and more take longer
@@ -18,7 +18,6 @@ MOST_CONDITION = 1e11
 MOST_REFINEMENTS = 2  # the recursion loses more digits than a factorisation, and these regain them
 
 Filters = Float[np.ndarray, "taps sources estimates"]
-Energies = Float[np.ndarray, "3 2 sources estimates"]  # above and below in SDR, SIR and SAR
 
 
 def energies(
