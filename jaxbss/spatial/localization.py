@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from jaxbss.kernels.lengths import with_shared_frames
 from jaxbss.kernels.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total
 from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.options import require_count, require_rate
-from jaxbss.signal.transform import as_weights, at_unit_peak, checked_masks, require_spectrogram
-from jaxbss.spatial.geometry import GRID, STEP, Direction, Geometry
-from jaxbss.spatial.mixture import audible
+from jaxbss.signal.checks import checked_masks, require_spectrogram
+from jaxbss.signal.transform import as_weights, at_unit_peak
+from jaxbss.spatial.whitening import audible
 
 SPEED_OF_SOUND = 343.0  # metres a second
 WIDEST = 30.0  # metres: beyond it, positions are surely in another unit
@@ -35,6 +35,30 @@ OVERLAP = 4  # frames that count as one independent draw, as at a hop of an eigh
 # In standard deviations. The second takes bins as independent, and so is a half too large: in noise
 # the best direction has about 3.5.
 CHANCE_IN_BIN, CHANCE_IN_SUM = 5.0, 9.0
+
+STEP = math.radians(4.5)  # between the directions that are tried
+# Directions in the array's plane are also tried at these lengths, which stand for an array that is
+# larger than its positions say.
+SIZES = (1.08, 1.16, 1.24)
+THIN = 1e-2  # of its length: an array with less width is a line, and with less thickness a plane
+SOLID = 0.2  # of its width: a thinner array tells the side of a source, but hardly how far out
+SIDE = np.array([-0.706, 0.708, 0], np.float32)  # of two mirror images, that nearer 135° is given
+
+Direction = Float[Array, " 3"]  # along the array's length, width and thickness
+
+
+def _ring(length: float, height: float) -> Float[np.ndarray, "directions 3"]:
+    count = 4 * max(round(min(length, 1) * np.pi / 2 / STEP), 1)
+    turns = 2 * np.pi * np.arange(count) / count
+    return np.stack([length * np.cos(turns), length * np.sin(turns), np.full(count, height)], 1)
+
+
+# It holds each direction's mirror images, so that only the sound decides between them.
+GRID = np.concatenate(
+    [_ring(np.cos(angle), np.sin(angle)) for angle in STEP * np.r_[0:20, -19:0]]
+    + [_ring(size, 0) for size in SIZES],
+    dtype=np.float32,
+)
 
 
 def locate(
@@ -114,10 +138,7 @@ def _locate(
 ) -> Array:
     X, _, frames = at_unit_peak(X)
     x = X.swapaxes(0, 1)
-    power, places = (
-        total(abs2(x).swapaxes(0, 1)),
-        (positions * samples_per_metre).astype(x.real.dtype),
-    )
+    power, places = total(abs2(X)), (positions * samples_per_metre).astype(x.real.dtype)
     array = Geometry.of(pad_last(places, 0, 3 - places.shape[1]))
     phases = small.scaled(x, jax.lax.rsqrt(abs2(x) + tiny(x)))
     onsets = power / (power + pad_last(power, 1, -1) + pad_last(power, 2, -2) + tiny(x))
@@ -132,7 +153,7 @@ def _locate(
 
     def fits(found: Float[Array, "sources 3"]) -> Float[Array, "bins sources frames"]:
         """1 for a point that comes from just there."""
-        return abs2(filtered(_steering(array, turns, found).conj().mT, phases)) / len(X) ** 2
+        return abs2(filtered(array.steering(turns, found).conj().mT, phases)) / len(X) ** 2
 
     def find_next(left: Array, _: None) -> tuple[Array, Array]:
         found = directions(left[:, None])
@@ -160,18 +181,68 @@ def _unleaked(power: Float[Array, " bins"]) -> Float[Array, " bins"]:
     return audible(power) * power / (around + tiny(power) ** 2)
 
 
-def _steering(
-    array: Geometry, turns: Any, directions: Float[Any, "n 3"]
-) -> Complex[Array, "bins channels n"]:
-    angles = turns[:, None, None] * matmul(array.places, directions.T)[None]
-    return as_complex(jnp.cos(angles), jnp.sin(angles))
+class Geometry(NamedTuple):
+    """What an array can hear of a direction, and which direction stands for the rest.
+
+    A plane hears only a direction's first two parts, and a line only the first.
+    """
+
+    places: Float[Array, "channels 3"]  # on its own axes
+    axes: Float[Array, "3 3"]  # as rows
+    extents: Float[Array, " 3"]  # along them, over the first
+
+    @classmethod
+    def of(cls, positions: Float[Array, "channels 3"]) -> "Geometry":
+        places = positions - positions.mean(0, keepdims=True)
+        fixed = jax.lax.stop_gradient(places)
+        spreads, vectors = jnp.linalg.eigh(matmul(fixed.T, fixed))
+        axes, extents = vectors.T[::-1], jnp.sqrt(abs(spreads[::-1] / spreads[-1]))
+        return cls(matmul(places, axes.T), axes, extents)
+
+    @property
+    def is_heard(self) -> Bool[Array, " 3"]:
+        _, width, thickness = self.extents
+        return jnp.stack([True, width > THIN, thickness > jnp.maximum(SOLID * width, THIN)])
+
+    def steering(self, turns: Any, towards: Float[Any, "n 3"]) -> Complex[Array, "bins channels n"]:
+        angles = turns[:, None, None] * matmul(self.places, towards.T)[None]
+        return as_complex(jnp.cos(angles), jnp.sin(angles))
+
+    def response(self, towards: Float[Any, "n 3"], turns: Any, sums: Matrices) -> Array:
+        """The steered power aᴴRa, (bins, sources, n)."""
+        a = self.steering(turns, towards)
+        return (filtered(sums, a) * a.conj()[:, None]).real.sum(2)
+
+    def completed(self, direction: Direction) -> Direction:
+        """With the parts that are not heard set to give length 1, as near to level as can be."""
+        heard = jnp.where(self.is_heard, direction, 0)
+        left = _root(1 - (heard**2).sum())
+        # The vertical and the preferred side, as far as the array does not hear them.
+        up = jnp.where(self.is_heard, 0, self.axes[:, 2])
+        side = jnp.where(self.is_heard, 0, matmul(self.axes, SIDE))
+        height, tilt = (heard * self.axes[:, 2]).sum(), _root((up**2).sum())
+
+        across = jnp.stack([0, up[2], -up[1]]) / tilt
+        drop = jnp.clip(height / tilt, -left, left)
+        across *= _sign((across * side).sum())
+        off_line = across * _root(left**2 - drop**2) - drop * up / tilt
+
+        leaning = jnp.where(tilt > THIN, -height * up[2], side[2])
+        leaning = jnp.where(self.extents[2] > THIN, direction[2], leaning)
+        off_plane = jnp.where(self.is_heard, 0, _sign(leaning) * left)
+        return heard + jnp.where(self.is_heard[1], off_plane, off_line)
+
+    def azimuth(self, direction: Direction) -> Float[Array, ""]:
+        x, y, _ = matmul(direction, self.axes)
+        return (jnp.degrees(jnp.arctan2(y, x + tiny(x))) + 360) % 360
 
 
-def _response(
-    array: Geometry, directions: Float[Any, "n 3"], turns: Any, sums: Matrices
-) -> Float[Array, "bins sources n"]:
-    a = _steering(array, turns, directions)
-    return (filtered(sums, a) * a.conj()[:, None]).real.sum(2)
+def _root(square: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(square, tiny(square)))
+
+
+def _sign(x: Array) -> Array:
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)
 
 
 def _search(
@@ -191,7 +262,7 @@ def _search(
     is_faint = evidence ** (1 / 3) < 1 + CHANCE_IN_BIN / (3 * n_pairs**0.5)
 
     size = sums.shape[1] * sums.shape[2] * len(GRID)
-    srp = in_blocks(partial(_response, array, GRID), size, turns, sums)
+    srp = in_blocks(partial(array.response, GRID), size, turns, sums)
     clear, faint = ((srp * part[..., None]).sum(0) for part in (~is_faint, is_faint))
     spread = jnp.sqrt((energy * is_faint).sum(0))
     counts = (faint.max(1) > CHANCE_IN_SUM * spread) | is_faint.all(0)
@@ -212,7 +283,7 @@ def _climb(
     def climb(direction: Direction, _: None) -> tuple[Direction, Array]:
         # At the peak, the last step alone has the peak's derivative.
         direction = jax.lax.stop_gradient(direction)
-        srp = _response(array, direction[None] + offsets, turns, sums[:, None]).sum((0, 1))
+        srp = array.response(direction[None] + offsets, turns, sums[:, None]).sum((0, 1))
         before, top, after = jnp.split(srp, [3, 4])
         shift = (after - before) / (2 * jnp.maximum(2 * top - before - after, tiny(srp)))
         return array.completed(direction + steps * shift.clip(-0.5, 0.5) * array.is_heard), top[0]
