@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.diarization import labelling, people, thresholds
-from experiments.diarization.judges import fitted, pooled
+from experiments.diarization.classifiers import fitted, pooled
 from experiments.diarization.scenes import (
     clip,
     clip_in_public,
@@ -36,7 +36,7 @@ from jaxbss.talkers.voice.embedding import load_voice_weights
 FOLDS = 3
 # How many there are of each, as a share of --scenes.
 SERIES = {scene: 1, clip: 1, clip_in_public: 1, extreme: 0.4, utterance: 0.4, exchange: 0.25}
-# These give the judge of places cases enough. A bystander's place would be labelled as the noise's.
+# These give `same_place` cases enough. A bystander's place would be labelled as the noise's.
 FOR_PLACES = "scene-", "clip-"
 
 Scenes = Mapping[str, Callable[[], labelling.Labelled]]  # by name
@@ -54,7 +54,7 @@ def fit_places(scenes: Scenes, out: Path, n_steps: int, mapped: Callable = map) 
     found = mapped(study, names, [scenes[name] for name in names])
     cases = [pooled(one) for one in found if one]
     tried = [(fitted(pooled(rest), n_steps), pooled(part)) for rest, part in folds(cases)]
-    odds = np.concatenate([judge(part.cues) for judge, part in tried])
+    odds = np.concatenate([classifier(part.cues) for classifier, part in tried])
     threshold = thresholds.of_places(odds, pooled([part for _, part in tried]))
     return Record(fitted(pooled(cases), n_steps), None, None, threshold, 0, 0, 0, -np.inf)
 
@@ -62,18 +62,18 @@ def fit_places(scenes: Scenes, out: Path, n_steps: int, mapped: Callable = map) 
 def fit_people(
     examples: Sequence[labelling.Example], record: Record, n_steps: int, mapped: Callable = map
 ) -> tuple:
-    """The record, and each scene's score under judges that were fitted without it."""
+    """The record, and each scene's score under classifiers that were fitted without it."""
     seeds = range(len(examples))
     cases = list(mapped(people.first_round, examples, seeds))
     for is_last in (False, True):
-        record = people.with_judges(record, cases, n_steps)
+        record = people.with_classifiers(record, cases, n_steps)
         cases = list(mapped(partial(people.later_round, record, is_last), examples, seeds))
     trials = []
     for rest, part in folds(seeds):
-        judged = people.with_judges(record, [cases[k] for k in rest], n_steps)
-        trials += mapped(partial(thresholds.Trial, record=judged), [examples[k] for k in part])
+        refitted = people.with_classifiers(record, [cases[k] for k in rest], n_steps)
+        trials += mapped(partial(thresholds.Trial, record=refitted), [examples[k] for k in part])
     chosen = thresholds.of_people(trials)
-    record = people.with_judges(record, cases, n_steps)._replace(**chosen)
+    record = people.with_classifiers(record, cases, n_steps)._replace(**chosen)
     return record, pd.DataFrame([trial.score(**chosen) for trial in trials])
 
 

@@ -7,24 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from experiments.diarization.judges import Cases, of_one_scene
+from experiments.diarization.classifiers import Cases, of_one_scene
 from experiments.diarization.scenes import Scene
 from jaxbss.kernels.numerics import abs2
 from jaxbss.signal.transform import analyse
-from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
-from jaxbss.talkers.diarization.places import Places, places_in
+from jaxbss.talkers.diarization.pieces import (
+    Heard,
+    Pieces,
+    Places,
+    heard_windows,
+    joined,
+    pieces_in,
+    places_in,
+)
 from jaxbss.talkers.diarization.record import Record
-from jaxbss.talkers.diarization.surveying import Heard, heard_windows
-from jaxbss.talkers.mixture import padded
+from jaxbss.talkers.gss import padded
 from jaxbss.talkers.network.bands import N_FFT, SAMPLE_RATE
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Weights
 from jaxbss.talkers.network.weights import on_device
 from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import VAD_HOP
-from jaxbss.talkers.recording import as_recording
+from jaxbss.talkers.recording import unscreened
 
 NOISE_WEIGHT = 0.3  # speech that lies a little under the noise is still somebody's
-MOST_WINDOWS = 3  # of a scene, for the judge of places
+MOST_WINDOWS = 3  # of a scene, for the classifier of places
 ENOUGH = 150  # weighted points, about a second of speech: a place with fewer matters less
 
 
@@ -55,7 +61,7 @@ def place_cases(scene: Labelled) -> list[Cases]:
         places, owned = Places.proposed(heard.points), _owned(scene, heard)
         while places.is_on.sum() > 1:
             pairs, cues = places.pairs()
-            mass = (np.asarray(places.mixture.posteriors) @ owned.swapaxes(1, 2)).sum(0)
+            mass = (np.asarray(places.clusters.posteriors) @ owned.swapaxes(1, 2)).sum(0)
             is_same = np.equal(*mass.argmax(1)[pairs.T])
             weights = np.minimum(1, mass.sum(1)[pairs[:, 1]] / ENOUGH) / len(pairs)
             cases.append(Cases(cues, is_same, np.sqrt(weights)))
@@ -71,7 +77,7 @@ def example_of(scene: Labelled, voice: Weights, record: Record) -> Example | Non
     for heard in _windows(scene):
         places, owned = places_in(heard.points, record), _owned(scene, heard)
         for pieces in pieces_in(places, heard.sound, heard.window, voice):
-            mask = np.asarray(places.mixture.posteriors)[:, pieces.origins[0, 1], None]
+            mask = np.asarray(places.clusters.posteriors)[:, pieces.origins[0, 1], None]
             mass = (mask * owned).sum(0) + 1e-9
             truth += [mass[:, a:b].sum(1) for a, b in pieces.spans - heard.window.first]
             parts.append(pieces)
@@ -82,7 +88,7 @@ def example_of(scene: Labelled, voice: Weights, record: Record) -> Example | Non
 
 
 def _windows(scene: Labelled) -> Iterator[Heard]:
-    recording = as_recording(scene.mixture, SAMPLE_RATE, TalkerOptions())
+    recording = unscreened(scene.mixture, SAMPLE_RATE, TalkerOptions())
     return heard_windows(recording, on_device(None))
 
 

@@ -1,15 +1,15 @@
-"""Fitting the judges of groups, on the groups that their own clustering leads to."""
+"""Fitting the classifiers of groups, on the groups that their own clustering leads to."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.random import Generator
 
-from experiments.diarization.judges import Cases, committee, of_one_scene, pooled
+from experiments.diarization.classifiers import Cases, committee, of_one_scene, pooled
 from experiments.diarization.labelling import Example
 from jaxbss.talkers.diarization import people
 from jaxbss.talkers.diarization.cues import N_SHARED_CUES, N_VOICE_CUES
-from jaxbss.talkers.diarization.groups import Groups, joins, summed
+from jaxbss.talkers.diarization.people import Groups, joins, summed
 from jaxbss.talkers.diarization.record import Record
 
 # The odds are the voice's plus the place's, so a sure voice outweighs a change of place. A third
@@ -45,7 +45,7 @@ def variants(example: Example, rng: Generator) -> Iterator[Example]:
 
 
 def first_cases(example: Example, rng: Generator) -> list[Cases]:
-    """Pairs of groups drawn at random from each talker's pieces, which need no judge yet."""
+    """Pairs of groups drawn at random from each talker's pieces, which need no classifier yet."""
     truth = example.truth
     labels = 4 * truth.argmax(1) + rng.choice(4, len(truth), p=[0.6, 0.25, 0.1, 0.05])
     alone = np.where(rng.random(len(truth)) < 0.2, -1 - np.arange(len(truth)), labels)
@@ -85,7 +85,7 @@ def later_cases(example: Example, record: Record, rng: Generator) -> tuple[list,
     return of_one_scene(pairs), talkers
 
 
-def with_judges(record: Record, cases: Sequence[tuple[list, list]], n_steps: int) -> Record:
+def with_classifiers(record: Record, cases: Sequence[tuple[list, list]], n_steps: int) -> Record:
     pairs, talkers = ([part for scene in cases for part in scene[k]] for k in range(2))
     same_person = committee(pooled(pairs), n_steps, TOWERS)
     is_talker = committee(pooled(talkers), n_steps // 3) if talkers else None

@@ -1,4 +1,4 @@
-"""Choosing the thresholds, on scenes that the judges were not fitted to."""
+"""Choosing the thresholds, on scenes that the classifiers were not fitted to."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 
-from experiments.diarization.judges import Cases
+from experiments.diarization.classifiers import Cases
 from experiments.diarization.labelling import Example
 from jaxbss.talkers.diarization import people
-from jaxbss.talkers.diarization.groups import joins, summed
+from jaxbss.talkers.diarization.people import joins, summed
 from jaxbss.talkers.diarization.record import RANGES, Record
 
 STEP = 0.5  # log odds
@@ -29,7 +29,7 @@ class Score(NamedTuple):
 
 
 class Trial:
-    """One scene under one pair of judges, with what no threshold changes worked out once."""
+    """One scene under one pair of classifiers, with what no threshold changes worked out once."""
 
     def __init__(self, example: Example, record: Record) -> None:
         self.example, self.record = example, record

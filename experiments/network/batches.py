@@ -20,9 +20,8 @@ from experiments.network.passes import Clip, Single
 from experiments.network.scenes import Scene, interlude
 from experiments.synthesis.draws import colour
 from experiments.synthesis.material import Material
-from jaxbss.talkers.network.bands import HOP_LENGTH, N_BANDS, N_BINS, N_FFT, to_bands
-from jaxbss.talkers.network.cues import N_CUES
-from jaxbss.talkers.network.layers import CHUNK
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_BANDS, N_BINS, N_CUES, N_FFT, to_bands
+from jaxbss.talkers.network.masks import CHUNK
 
 USES = 3  # of each imitation: mixing one costs half as much as learning from it
 GROWING = 0.5  # the share of the steps during which new scenes arrive

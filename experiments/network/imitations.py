@@ -22,7 +22,7 @@ from experiments.synthesis.draws import amplitude, colour, in_frequency, log_uni
 from experiments.synthesis.sounds import HERTZ, microphone
 from jaxbss.kernels.numerics import abs2
 from jaxbss.talkers.network.bands import N_BINS
-from jaxbss.talkers.network.layers import CHUNK
+from jaxbss.talkers.network.masks import CHUNK
 
 NEPERS = np.log(10) / 10  # in one decibel of power
 

@@ -8,10 +8,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.talkers.network import layers
-from jaxbss.talkers.network.bands import N_BANDS, N_FFT, SAMPLE_RATE, WIDTHS, to_bands
-from jaxbss.talkers.network.cues import N_CUES, Cues, beamformer_cues
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.bands import (
+    N_BANDS,
+    N_CUES,
+    N_FFT,
+    SAMPLE_RATE,
+    WIDTHS,
+    Cues,
+    beamformer_cues,
+    to_bands,
+)
+from jaxbss.talkers.network.masks import Weights, logits
 
 BEST_SDR = 10**-3.7  # an error this far below the talker is worth no more work
 BEST_SILENCE = 10**-3.3  # likewise below the input, where no talker is wanted
@@ -90,8 +97,8 @@ def losses(
         plain = jnp.maximum(one.heard + 2 * gentler.heard + gentler.itself, 0)
         cues = jax.lax.stop_gradient(beamformer_cues(one.heard.T, plain.T, gentler.itself.T))
     planes = jnp.zeros((N_CUES, *one.heard.shape)) if cues is None else cues.mT
-    logits, presence = layers.logits(weights, one.heard, one.rest, planes)
-    speech, dry, stray, share, _ = masks = jax.nn.sigmoid(logits)
+    odds, presence = logits(weights, one.heard, one.rest, planes)
+    speech, dry, stray, share, _ = masks = jax.nn.sigmoid(odds)
     whole, weight = (one.heard + one.rest).sum(0), jnp.where(one.speech.sum() > 0, 1, ABSENT)
     floor = jnp.where(weight == 1, BEST_SDR * one.speech, BEST_SILENCE * one.heard).sum(0)
     floor += 1e-6 * whole

@@ -15,11 +15,9 @@ from jaxbss.kernels.numerics import abs2
 from jaxbss.signal.transform import analyse, synthesise
 from jaxbss.spatial.beamformers import mask_weights
 from jaxbss.talkers.beamforming import MVDR
-from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, to_bins
-from jaxbss.talkers.network.cues import Cues
-from jaxbss.talkers.network.layers import CHUNK, Weights
-from jaxbss.talkers.network.masks import Masks
-from jaxbss.talkers.rounds import plain_of
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, Cues, to_bins
+from jaxbss.talkers.network.masks import CHUNK, Masks, Weights
+from jaxbss.talkers.separating import plain_of
 
 FRAME = N_FFT, HOP_LENGTH
 

@@ -16,12 +16,11 @@ from experiments.synthesis.effort import with_any_effort
 from experiments.synthesis.material import Material
 from jaxbss.kernels.numerics import abs2, averaged
 from jaxbss.signal.transform import analyse
-from jaxbss.talkers import rounds
+from jaxbss.talkers import separating
 from jaxbss.talkers.beamforming import FIRST, beamformed
-from jaxbss.talkers.guidance import guided_separation
-from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE
-from jaxbss.talkers.network.cues import Cues, microphone_cues
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.gss import guided_separation
+from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, SAMPLE_RATE, Cues, microphone_cues
+from jaxbss.talkers.network.masks import Weights
 from jaxbss.talkers.presence import gains_of, listen
 from jaxbss.talkers.turns import turns_of
 
@@ -59,11 +58,11 @@ def scene(material: Material, weights: Weights, seed: int, index: int) -> Scene:
     wet, dry = (image[np.arange(len(mics)), mics] for image in (wet, dry))
     activity = _activity(*map(_spectrogram, (x[mics], wet, dry)), rng)
     sound, turns = listen(x, weights), turns_of(activity)
-    quietness = rounds.quietness_of(sound)
+    quietness = separating.quietness_of(sound)
     guesses = guided_separation(x, sound, activity, turns, mics, quietness)
     first = beamformed(x, guesses, turns, mics[:, None], FIRST)
-    guesses = rounds.guesses_from(first, x[mics], turns, weights, dry=rng.random() < 0.12)[0]
-    second = rounds.second_round(x, first, guesses, turns, mics[:, None], quietness)
+    guesses = separating.guesses_from(first, x[mics], turns, weights, dry=rng.random() < 0.12)[0]
+    second = separating.second_round(x, first, guesses, turns, mics[:, None], quietness)
     signals = np.float16(np.stack([first[:, 0], second[:, 0], wet, dry], 1))
     talkers = [*map(Talker, signals, speaking, mics)]
     return unfiltered._replace(mixture=np.float16(x), quietness=quietness, talkers=talkers)

@@ -22,7 +22,7 @@ from experiments.network.batches import Settings, batches
 from experiments.network.losses import Losses
 from experiments.network.passes import Clip, Single
 from experiments.synthesis.material import Material
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Weights
 from jaxbss.talkers.network.weights import save_weights
 
 CANDIDATES = 10  # sets of weights that are kept along the way, for a judge to choose from

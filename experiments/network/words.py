@@ -20,7 +20,7 @@ from jaxbss import talkers
 from jaxbss.io.formats import FileError
 from jaxbss.talkers import postfilter
 from jaxbss.talkers.network.bands import SAMPLE_RATE as RATE
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Weights
 from jaxbss.talkers.network.weights import load_weights
 
 ADDED = (0.0, 0.1, 0.2, 0.4)

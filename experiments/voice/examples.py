@@ -19,7 +19,7 @@ from experiments.voice.rooms import Room
 from jaxbss.kernels.numerics import abs2, averaged
 from jaxbss.signal.transform import analyse
 from jaxbss.talkers.network.bands import N_FFT
-from jaxbss.talkers.voice.layers import to_mels
+from jaxbss.talkers.voice.embedding import to_mels
 
 # A change of speed moves the pitch and the formants, and each speed counts as another person.
 SPEEDS = 1.075 ** np.arange(-3, 4)

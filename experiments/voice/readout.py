@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import block_diag, eigh
 
 from experiments.voice import examples
-from jaxbss.talkers.network.layers import Weights
-from jaxbss.talkers.voice import layers
+from jaxbss.talkers.network.masks import Weights
+from jaxbss.talkers.voice import embedding
 
 SHRINKAGE = 0.3  # of 0.01, 0.1 and 0.3, it did best on the talkers who are kept back
 CROPS = 2  # of each clip
@@ -36,13 +36,13 @@ def fitted_readout(
         crops = (examples.cropped(rng, clip, rng.random() < COLOURED) for _ in range(CROPS))
         rows += [np.asarray(_pooled(weights, crop.mels)) for crop in crops]
         people += [clip.person] * CROPS
-    late, early = np.split(np.float64(rows), [layers.SIZE], 1)
-    centre = np.append(np.zeros(layers.SIZE), early.mean(0))
+    late, early = np.split(np.float64(rows), [embedding.SIZE], 1)
+    centre = np.append(np.zeros(embedding.SIZE), early.mean(0))
     early -= early.mean(0)
-    axes = discriminants(early, np.array(people))[:, : layers.SIZE]
-    both = block_diag(np.eye(layers.SIZE) / _length(late), axes / _length(early @ axes))
+    axes = discriminants(early, np.array(people))[:, : embedding.SIZE]
+    both = block_diag(np.eye(embedding.SIZE) / _length(late), axes / _length(early @ axes))
     vectors = np.hstack([late, early]) @ both
-    readout = both @ eigh(vectors.T @ vectors)[1][:, -layers.SIZE :]
+    readout = both @ eigh(vectors.T @ vectors)[1][:, -embedding.SIZE :]
     # As long as the late vectors, which keeps the matrix within half precision's range.
     readout *= _length(late) / np.sqrt(2)
     return {"readout": np.float32(readout), "readout.bias": np.float32(-centre @ readout)}
@@ -62,7 +62,7 @@ def discriminants(rows: Rows, people: Int[np.ndarray, " crops"]) -> Float[np.nda
 
 @jax.jit
 def _pooled(weights: Weights, mels: Float[Array, "frames mels"]) -> Float[Array, " features"]:
-    attention, late, early = layers.hidden(weights, mels)
+    attention, late, early = embedding.hidden(weights, mels)
     return (attention * jnp.concatenate([late, early], 1)).sum(0) / (attention.sum() + 1e-6)
 
 

@@ -22,9 +22,9 @@ from experiments.voice import examples
 from experiments.voice.examples import FRAMES, SPEEDS, Clip
 from experiments.voice.readout import fitted_readout
 from jaxbss.kernels.numerics import unit
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Weights
 from jaxbss.talkers.network.weights import save_weights
-from jaxbss.talkers.voice import layers
+from jaxbss.talkers.voice import embedding
 from jaxbss.talkers.voice.embedding import FORMAT
 
 SCALE, MARGIN = 24.0, 0.2
@@ -42,7 +42,10 @@ class Settings(NamedTuple):
 
 
 def first_weights(n_people: int, seed: int) -> Weights:
-    rng, shapes = np.random.default_rng(seed), layers.shapes() | {"people": (n_people, layers.SIZE)}
+    rng, shapes = (
+        np.random.default_rng(seed),
+        embedding.shapes() | {"people": (n_people, embedding.SIZE)},
+    )
 
     def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:
         scale = 0 if name.endswith(".bias") else 0.1 if name == "people" else shape[0] ** -0.5
@@ -73,7 +76,7 @@ def batches(
 
 def loss(weights: Weights, crops: Clip, parts: Array, margin: Array) -> tuple[Array, Array]:
     """The sum over one row of crops, and how many of them were known rightly."""
-    attention, late, _ = layers.hidden(weights, crops.mels.reshape(-1, layers.N_MELS))
+    attention, late, _ = embedding.hidden(weights, crops.mels.reshape(-1, embedding.N_MELS))
     vectors = attention * late
     spans = jnp.stack([jnp.ones_like(crops.speaking), parts])
     embeddings = unit((spans[..., None] * vectors.reshape(1, *parts.shape, -1)).sum(2))

@@ -15,7 +15,8 @@ from experiments.synthesis.material import Material
 from experiments.voice.meetings import Clip, Party, meeting, parties
 from jaxbss.signal.readers import InMemory
 from jaxbss.talkers import naming
-from jaxbss.talkers.options import Voice, samples_of
+from jaxbss.talkers.naming import Voice
+from jaxbss.talkers.voice.samples import samples_of
 
 SAMPLES = ("close", "distant", "track")
 RATES = (RATE, RATE // 2)

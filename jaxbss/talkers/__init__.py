@@ -1,4 +1,9 @@
-"""The stages of `find_talkers`, which can each be called alone."""
+"""The stages of `find_talkers`, which can each be called alone.
+
+They are `screen`, `count`, `extract` and `timeline`, in that order. `extract` is `separate` and
+`clean`, a minute at a time. Each checks its arguments, and then calls the step beside it in its
+file, as the pipeline in `finding.py` does.
+"""
 
 import lazy_loader
 

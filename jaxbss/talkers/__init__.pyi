@@ -1,8 +1,8 @@
 from .extraction import Tracks as Tracks
+from .extraction import extract as extract
+from .postfilter import clean as clean
+from .presence import timeline as timeline
+from .recording import screen as screen
 from .roster import Roster as Roster
-from .stages import clean as clean
-from .stages import count as count
-from .stages import extract as extract
-from .stages import screen as screen
-from .stages import separate as separate
-from .timing import timeline as timeline
+from .roster import count as count
+from .separating import separate as separate

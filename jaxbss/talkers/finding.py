@@ -1,24 +1,30 @@
-"""From a recording of people to one track for each."""
+"""From a recording of people to one track for each: the pipeline, and `find_talkers` on it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxbss.io.names import numbered
-from jaxbss.io.segments import Segment, diarization_of, turns_in
+from jaxbss.io.names import lookalike_notes, numbered
+from jaxbss.io.segments import Diarization, Segment, Turn, diarization_of, turns_in
+from jaxbss.kernels.arrays import Progress
 from jaxbss.notes import Note, warn_of
-from jaxbss.signal.readers import InMemory
-from jaxbss.talkers.given import roster_for
-from jaxbss.talkers.naming import named, voice_of
+from jaxbss.signal.faults.scan import Scan
+from jaxbss.signal.readers import AudioReader, InMemory, Selected
+from jaxbss.talkers.extraction import Append, extracted, filling
+from jaxbss.talkers.naming import Voice, named, voice_of
 from jaxbss.talkers.network.weights import WeightsLike, on_device
-from jaxbss.talkers.options import Count, TalkerOptions, samples_in
+from jaxbss.talkers.options import Count, TalkerOptions
+from jaxbss.talkers.presence import timeline
 from jaxbss.talkers.recording import reader_of, screened
-from jaxbss.talkers.stages import extract
-from jaxbss.talkers.timing import who_speaks_when
+from jaxbss.talkers.roster import completed, counted, roster_given
+from jaxbss.talkers.voice.samples import samples_in
 from jaxbss.threads import one_blas_thread
+
+COUNTING = 0.35  # its share of the time
 
 
 class _Values(NamedTuple):
@@ -114,18 +120,90 @@ def find_talkers(
         True
     """
     options, reader = TalkerOptions(n_talkers, ref_mic, dry, seed), reader_of(x, sample_rate)
-    with one_blas_thread():
-        recording, reference, faults = screened(reader, options)
-        samples, given = samples_in({} if voices is None else voices, sample_rate), None
-        if segments is not None:
-            given = diarization_of(turns_in(segments), recording.seconds, options.bounds)
-        known = {name: voice_of(sample) for name, sample in samples}
-        roster, remarks = roster_for(recording, options.bounds, given, on_device(weights))
-    tracks = extract(recording, roster, sample_rate, reference, dry, weights)
-    order, found = who_speaks_when(tracks.presence, recording.seconds, given)
-    signals, microphones = tracks.signals[order], [tracks.microphones[row] for row in order]
-    found, absences = named(InMemory(signals, sample_rate), found, known)
-    warn_of(notes := faults + remarks + tracks.notes + absences)
-    result = Talkers(signals, tracks.background, found.segments, microphones, notes)
+    known = (
+        (name, voice_of(one))
+        for name, one in samples_in({} if voices is None else voices, sample_rate)
+    )
+    turns, store = None if segments is None else turns_in(segments), _InArray(reader)
+    order, (names, spoken), mics, notes = pipeline(reader, options, weights, known, turns, store)
+    warn_of(notes)
+    result = Talkers(store.tracks[order], store.tracks[-1].copy(), spoken, mics[:-1], notes)
     result._sample_rate = sample_rate
-    return result._replace(names=found.names)
+    return result._replace(names=names)
+
+
+class TrackStore(Protocol):
+    """Where the pipeline puts a track for each talker, and then the background."""
+
+    def writing(self, n_talkers: int) -> AbstractContextManager[Append]: ...
+
+    def reading(self) -> AbstractContextManager[AudioReader]: ...
+
+
+class Findings(NamedTuple):
+    """The talkers are in the order in which they first speak."""
+
+    order: list[int]  # each one's track in the store
+    diarization: Diarization
+    microphones: list[int]  # the background's is the last
+    notes: tuple[Note, ...]
+
+
+@one_blas_thread()
+def pipeline(
+    reader: AudioReader,
+    options: TalkerOptions,
+    weights: WeightsLike,
+    voices: Iterable[tuple[str, Voice]],
+    turns: Sequence[Turn] | None,
+    store: TrackStore,
+    scan: Scan | None = None,
+    progress: Progress = lambda done: None,
+) -> Findings:
+    """All stages in order, for `find_talkers` and the command. It holds one window at a time."""
+    recording, faults = screened(reader, options, scan)
+    given = None if turns is None else diarization_of(turns, recording.seconds, options.bounds)
+    known, weights = dict(voices), on_device(weights)
+
+    def stage(start: float, stop: float) -> Progress:
+        return lambda done: progress(start + done * (stop - start))
+
+    if given is None:
+        heard = counted(recording, options.bounds, weights, stage(0, COUNTING))
+        roster, remarks = completed(heard, options.bounds)
+    else:
+        roster = roster_given(recording, given, weights, stage(0, COUNTING))
+        remarks = lookalike_notes(given.names)
+    rows = list(range(len(roster.activity)))
+    with store.writing(len(rows)) as append:
+        presence, mics, missed = extracted(
+            recording, roster, options.dry, weights, append, stage(COUNTING, 1)
+        )
+    # What was given is in order already, and stands.
+    order, found = (
+        (rows, given) if given else _in_order(timeline(presence, recording.seconds), rows)
+    )
+    with store.reading() as tracks:
+        found, absences = named(Selected(tracks, order), found, known)
+    background = recording.channels[0 if recording.ref_mic == "best" else recording.ref_mic]
+    notes = faults + remarks + missed + absences
+    return Findings(order, found, [*(mics[row] for row in order), background], notes)
+
+
+def _in_order(segments: list[Segment], rows: list[int]) -> tuple[list[int], Diarization]:
+    """The rows in the order in which they first speak, and their segments, with no names yet."""
+    order = list(dict.fromkeys([*(one.talker for one in segments), *rows]))
+    renumbered = [one._replace(talker=order.index(one.talker)) for one in segments]
+    return order, Diarization([""] * len(order), renumbered)
+
+
+class _InArray:
+    def __init__(self, like: AudioReader) -> None:
+        self._like = like
+
+    def writing(self, n_talkers: int) -> AbstractContextManager[Append]:
+        self.tracks = np.empty((n_talkers + 1, self._like.n_samples), np.float32)
+        return nullcontext(filling(self.tracks))
+
+    def reading(self) -> AbstractContextManager[AudioReader]:
+        return nullcontext(InMemory(self.tracks, self._like.sample_rate))

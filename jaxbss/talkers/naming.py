@@ -15,10 +15,10 @@ from jaxbss.io.names import ANONYMOUS, filled, rttm_labels
 from jaxbss.io.segments import Diarization
 from jaxbss.kernels.assignment import best_order
 from jaxbss.notes import Note
-from jaxbss.signal.readers import AudioReader, Selected
-from jaxbss.talkers.options import SHORTEST_SECONDS, Sample, Voice, samples_of
-from jaxbss.talkers.voice.embedding import embed_voice
-from jaxbss.talkers.voice.layers import SIZE
+from jaxbss.signal.readers import AudioReader
+from jaxbss.talkers.options import SHORTEST_SECONDS
+from jaxbss.talkers.voice.embedding import SIZE, embed_voice
+from jaxbss.talkers.voice.samples import Sample, samples_of
 
 COUNTS = (1, 2, 5, 10, 20, 50, 120, 200)  # of voices
 TOGETHER = 3  # matches, past which further ones ease the threshold no more
@@ -28,6 +28,14 @@ TELEPHONE, ABOVE = slice(4, 110), slice(144, 250)  # its bins up to 3.4 kHz, and
 EMPTY = 60  # decibels under the peak: of the clean speech fitted on, none was so low above 4.5 kHz
 
 Table = Float[np.ndarray, "voices talkers"]
+
+
+class Voice(NamedTuple):
+    """All that is kept of a sample."""
+
+    embedding: Float[np.ndarray, " size"]
+    contrast: float  # decibels: noise and reverberation lower it
+    is_narrow: bool  # whether it has no more than a telephone's band
 
 
 class Decision(NamedTuple):
@@ -51,16 +59,13 @@ DECISION = Decision(
 def named(
     tracks: AudioReader, found: Diarization, voices: Mapping[str, Voice]
 ) -> tuple[Diarization, tuple[Note, ...]]:
-    """A talker with no name, or an anonymous label, gets a voice's. A name that was given stays.
-
-    The first channels of `tracks` are the talkers.
-    """
+    """A talker with no name, or an anonymous label, gets a voice's. A name that was given stays."""
     names, people = list(found.names), list(voices)
     # Our own RTTM has _ for a space, and may come back as the turns.
     absent = [name for name in people if {name, *rttm_labels([name])}.isdisjoint(names)]
     is_free = [name not in voices and (not name or ANONYMOUS.fullmatch(name)) for name in names]
     if absent and any(is_free):
-        heard = list(map(voice_of, samples_of(Selected(tracks, range(len(names))))))
+        heard = list(map(voice_of, samples_of(tracks)))
         scores = evidence(list(voices.values()), heard) @ DECISION.weights
         # Those who have a name take part, so that a voice like theirs goes to nobody else.
         for voice, talker in identified(scores[[people.index(name) for name in absent]]):

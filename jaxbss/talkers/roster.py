@@ -1,29 +1,44 @@
-"""Diarization of a whole recording, of any length and from any number of microphones."""
+"""The stage `count`: who is there and when, by the diarization or by segments that were given."""
 
-from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from jaxbss.kernels.arrays import Progress, pipelined
-from jaxbss.kernels.numerics import share
+from jaxbss.io.segments import Diarization
+from jaxbss.kernels.arrays import Progress
+from jaxbss.kernels.assignment import best_order
+from jaxbss.kernels.numerics import share, unit
 from jaxbss.limits import MAX_TALKERS
 from jaxbss.notes import Note
-from jaxbss.talkers.dereverberation import Dereverberated
+from jaxbss.signal.windows import flagged, runs, windows
 from jaxbss.talkers.diarization.people import is_dense, owners_of
-from jaxbss.talkers.diarization.pieces import Pieces, joined, pieces_in
-from jaxbss.talkers.diarization.places import places_in
-from jaxbss.talkers.diarization.record import Record, load_record
-from jaxbss.talkers.diarization.surveying import Heard, heard_windows
-from jaxbss.talkers.network.layers import Weights
-from jaxbss.talkers.presence import Activity, count_vad_frames, vad_frames
-from jaxbss.talkers.recording import Recording
-from jaxbss.talkers.turns import with_hidden_talkers
-from jaxbss.talkers.voice.embedding import load_voice_weights
+from jaxbss.talkers.diarization.pieces import LONGEST, Pieces, all_pieces, joined
+from jaxbss.talkers.diarization.record import load_record
+from jaxbss.talkers.network.bands import SAMPLE_RATE
+from jaxbss.talkers.network.masks import Weights
+from jaxbss.talkers.network.weights import WeightsLike, on_device
+from jaxbss.talkers.options import Count, TalkerOptions
+from jaxbss.talkers.presence import (
+    VAD_HOP,
+    VAD_SECONDS,
+    Activity,
+    Turns,
+    count_vad_frames,
+    gains_of,
+    vad_frames,
+    vad_powers,
+)
+from jaxbss.talkers.recording import Dereverberated, Microphones, Waveform, unscreened
+from jaxbss.talkers.turns import SHORTEST, unchanging, with_hidden_talkers
+from jaxbss.talkers.voice.embedding import SIZE, embed_voice
+from jaxbss.threads import one_blas_thread
 
 CLIP = vad_frames(16)  # in a longer recording, hardly anyone talks only while others do
+ALONE = 0.5  # seconds: a syllable or two show where a talker is
+KNOWN = 20  # seconds: more tell little more of a voice
+IN_OVERLAP = 1e-3  # the weight of a frame that is shared, in the choice of a microphone
 
 
 class Roster(NamedTuple):
@@ -42,8 +57,41 @@ class Roster(NamedTuple):
     microphones: Int[np.ndarray, " talkers"]
 
 
-def roster_of(
-    recording: Recording,
+@one_blas_thread()
+def count(
+    x: Waveform,
+    n_talkers: Count = None,
+    sample_rate: float = SAMPLE_RATE,
+    weights: WeightsLike = None,
+) -> Roster:
+    """The diarization: who is there, when each is active, and the microphone that hears each best.
+
+    Args:
+        x: the working channels, (channels, samples).
+        n_talkers: how many there are, or a pair of the least and the most.
+        sample_rate: in hertz.
+        weights: as for `find_talkers`.
+
+    Example:
+        >>> len(jaxbss.talkers.count(jaxbss.demo_recording().mixture).activity)
+        2
+    """
+    options = TalkerOptions(n_talkers)
+    return counted(unscreened(x, sample_rate, options), options.bounds, on_device(weights))
+
+
+def require_own(roster: Roster, n_channels: int, n_samples: int, sample_rate: float) -> None:
+    n_frames = count_vad_frames(int(np.ceil(n_samples * SAMPLE_RATE / sample_rate)))
+    has_mics = (roster.microphones < n_channels).all()
+    if roster.activity.shape[1] != n_frames or not has_mics:
+        raise ValueError(
+            "the roster is another recording's: give the one that count made of x, and give both "
+            "the same sample_rate"
+        )
+
+
+def counted(
+    recording: Microphones,
     bounds: tuple[int, int],
     weights: Weights,
     progress: Progress = lambda done: None,
@@ -59,14 +107,14 @@ def roster_of(
 
 
 def _roster(
-    recording: Recording,
+    recording: Microphones,
     least: int,
     most: int,
     weights: Weights,
     progress: Progress,
     is_last_try: bool = False,
 ) -> Roster:
-    record, n_frames = load_record(), count_vad_frames(recording.working.n_samples)
+    record, n_frames = load_record(), recording.n_frames
     if not (found := list(all_pieces(recording, record, weights, progress))):
         return Roster(np.zeros((0, n_frames), np.float32), np.zeros(0, int))
     pieces = joined(found)
@@ -86,28 +134,8 @@ def roster_from(pieces: Pieces, owners: Int[np.ndarray, " pieces"], n_frames: in
         own = pieces.rows(owners == talker)
         for (start, stop), part in zip(own.spans, own.activity, strict=True):
             row[start:stop] += part[: stop - start]
-        microphones.append(_best_microphone(own))
+        microphones.append(_votes(own.heard.T, own.seconds).argmax())
     return Roster(activity, np.array(microphones, int))
-
-
-def _best_microphone(own: Pieces) -> int:
-    """Each second counts alike, since a clatter that passes for speech can outweigh all words."""
-    return int((share(own.heard.T) @ own.seconds).argmax())
-
-
-def all_pieces(
-    recording: Recording, record: Record, weights: Weights, progress: Progress
-) -> Iterator[Pieces]:
-    voice = jax.device_put(load_voice_weights())
-    n_frames = count_vad_frames(recording.working.n_samples)
-
-    def cut(heard: Heard) -> tuple[int, list[Pieces]]:
-        window, sound, points = heard
-        return window.stop, list(pieces_in(places_in(points, record), sound, window, voice))
-
-    for stop, found in pipelined(cut, heard_windows(recording, weights)):
-        yield from found
-        progress(stop / n_frames)
 
 
 def completed(roster: Roster, bounds: tuple[int, int]) -> tuple[Roster, tuple[Note, ...]]:
@@ -129,3 +157,86 @@ def completed(roster: Roster, bounds: tuple[int, int]) -> tuple[Roster, tuple[No
         )
         return roster, (Note("talker-limit", message),)
     return roster, ()
+
+
+def roster_given(
+    recording: Microphones, given: Diarization, weights: Weights, progress: Progress
+) -> Roster:
+    """Turns cannot tell apart several who are never heard alone. Voices and places must, then."""
+    speaks = _flags(given, recording.n_frames)
+    alone = speaks & (speaks.sum(0) == 1)
+    is_unclear = (alone.sum(1) < vad_frames(ALONE)).sum() > 1
+    if len(recording.channels) == 1:
+        floor = _floor(recording, speaks, alone)
+        if not (is_unclear := not floor.any(1).all()):
+            speaks = floor
+    if is_unclear:
+        found = counted(recording, (len(speaks),) * 2, weights, progress)
+        if len(found.activity) == len(speaks):
+            order = best_order(unit(np.float32(speaks)) @ unit(found.activity).T)
+            activity = found.activity[order]
+            # No turn that was given may be too faint to count.
+            usual = (activity**2).sum(1, keepdims=True) / activity.sum(1, keepdims=True)
+            return Roster(speaks * np.maximum(activity, usual / 4), found.microphones[order])
+    microphones = _best_microphones(recording, alone + IN_OVERLAP * speaks)
+    return Roster(speaks.astype(np.float32), microphones)
+
+
+def _floor(recording: Microphones, speaks: Turns, alone: Turns) -> Turns:
+    """One microphone cannot part turns that overlap, so each frame must go to one talker.
+
+    A turn inside another's is an interjection, and keeps the floor. So does someone who is never
+    heard alone. Between the others, the voice decides.
+    """
+    spans, floor = [runs(row) for row in speaks], alone.copy()
+    is_known = alone.sum(1) >= vad_frames(ALONE)
+
+    def voice_in(frames: Int[np.ndarray, " frames"]) -> np.ndarray:
+        parts = runs(np.bincount(frames) > 0)
+        clip = np.concatenate([recording.read_frames(*part)[0] for part in parts.tolist()])
+        clip = np.pad(clip, (0, max(round(SHORTEST * SAMPLE_RATE) - len(clip), 0)))
+        return np.asarray(embed_voice(clip, SAMPLE_RATE)) if np.ptp(clip) else np.zeros(SIZE)
+
+    voice_of = cache(lambda talker: voice_in(np.flatnonzero(alone[talker])[: vad_frames(KNOWN)]))
+    for start, stop in unchanging(speaks):
+        if len(talkers := np.flatnonzero(speaks[:, start])) < 2:
+            continue
+        begin, end = np.transpose([spans[k][spans[k][:, 1] > start][0] for k in talkers])
+        holds = (begin[:, None] <= begin[None]) & (end[:, None] >= end[None])
+        talkers = talkers[~(holds & ~holds.T).any(1)]
+        if len(talkers) == 1 or not is_known[talkers].all():
+            floor[talkers[is_known[talkers].argmin()], start:stop] = True
+            continue
+        voices = np.stack([voice_of(talker) for talker in talkers])
+        for piece in np.array_split(np.arange(start, stop), -(-(stop - start) // LONGEST)):
+            floor[talkers[(voices @ voice_in(piece)).argmax()], piece] = True
+    return floor
+
+
+def _flags(given: Diarization, n_frames: int) -> Turns:
+    """A shorter turn is lengthened, or it would pass for a stray frame."""
+    rows = np.array(given.segments).reshape(-1, 3)
+    middles, halves = rows[:, 1:].mean(1), np.maximum(np.diff(rows[:, 1:])[:, 0], SHORTEST) / 2
+    spans = (np.stack([middles - halves, middles + halves], 1) / VAD_SECONDS + 1).astype(int)
+    flags = [flagged(spans[rows[:, 0] == row], n_frames) for row in range(len(given.names))]
+    return np.array(flags, bool).reshape(-1, n_frames)
+
+
+def _best_microphones(recording: Microphones, weights: np.ndarray) -> Int[np.ndarray, " talkers"]:
+    """`weights` says how much each frame tells of each talker."""
+    reader, gains = recording.working, gains_of(recording.power)[:, None]
+    votes = np.zeros((reader.n_channels, len(weights)))
+    for start, stop, *_ in windows(reader.n_samples // VAD_HOP, vad_frames(60)):
+        power, own = vad_powers(recording.read_frames(start, stop) * gains), weights[:, start:stop]
+        seconds = np.arange(0, stop - start, vad_frames(1))
+        heard = np.add.reduceat(power[:, None] * own[None], seconds, -1)
+        votes += _votes(heard, np.add.reduceat(own, seconds, -1))
+    return votes.argmax(0)
+
+
+def _votes(
+    heard: Float[np.ndarray, "channels *talkers spans"],
+    seconds: Float[np.ndarray, "*talkers spans"],
+) -> Float[np.ndarray, "channels *talkers"]:
+    """Each second counts alike, since a clatter that passes for speech can outweigh all words."""
+    return (share(heard) * seconds).sum(-1)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxbss.io.segments import Line, Segment
 from jaxbss.signal.readers import AudioReader
-from jaxbss.talkers.decoding import Clip
+from jaxbss.talkers.checkpoints import Clip
 from jaxbss.talkers.options import DEFAULT_MODEL, require_speech_rate
 from jaxbss.talkers.utterances import Utterance, utterances
 from jaxbss.talkers.whisper import Whisper

@@ -1,16 +1,15 @@
-"""When each talker may be speaking, and the stretches that get a filter each."""
+"""When each talker may be speaking, and their sound without the silences between."""
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxbss.kernels.numerics import averaged
 from jaxbss.signal.windows import flagged, runs
-from jaxbss.talkers.network.bands import SAMPLE_RATE
-from jaxbss.talkers.presence import VAD_HOP, VAD_SECONDS, Activity, Samples, vad_frames
+from jaxbss.talkers.presence import VAD_HOP, Activity, Samples, Turns, vad_frames, vad_powers
 
 FAINT, MASKED = 0.2, 0.05  # of a talker's usual activity: alone, and under a louder talker
 PAUSE, SHORTEST, MARGIN = 1.0, 0.25, 0.25  # seconds
@@ -20,19 +19,9 @@ MOSTLY = 0.7  # nor if everyone has the floor for more of the time
 # has mostly missed some of the overlap, and what lies outside a turn is lost.
 HALF, CROWDED = 0.45, 1 / 3
 HIDDEN = np.float32(0.5)  # of the others' activity: well above FAINT, and still behind them
-LONGEST = 12.0  # seconds of one filter
-CONTEXT, QUIET_CONTEXT, ENOUGH = 4.0, 2.0, 1.2  # seconds that a filter learns from
+CONTEXT = 4.0  # seconds that a filter learns from, of each talker alone
+REACH = vad_frames(0.16)  # a beamformer's frames reach so far past the ends of a turn
 BLEED = (-30, -20)  # dB: the filters' own errors lie between these
-
-Turns = Bool[np.ndarray, "talkers vad_frames"]
-
-
-class Stretch(NamedTuple):
-    """Frames in which the same talkers have the floor."""
-
-    frames: slice
-    talkers: Int[np.ndarray, " n"]
-    context: list[slice]  # the frames that its filters are fitted on, its own first
 
 
 def is_active(activity: Activity, faint: float = FAINT) -> Turns:
@@ -102,17 +91,10 @@ def floor_of(activity: Activity) -> Turns:
     return turns & (np.arange(len(turns))[:, None] == ((nearest + 1e-9) * turns).argmax(0)[None])
 
 
-def at_samples(flags: np.ndarray, length: int, sample_rate: float = SAMPLE_RATE) -> np.ndarray:
-    """One row of frames as a gain, which fades from each frame to the next."""
-    frames = np.arange(length) / (sample_rate * VAD_SECONDS)
-    return np.interp(frames, np.arange(len(flags)), flags).astype(np.float32)
-
-
 def isolation_of(x: Samples, activity: Activity) -> Float[np.ndarray, "talkers channels"]:
     """1 where a channel holds a talker and nothing else, as in a call, so no filter can help."""
-    n_frames = min(x.shape[1] // VAD_HOP, activity.shape[1])
-    power = x[:, : n_frames * VAD_HOP].reshape(len(x), n_frames, VAD_HOP).var(-1, np.float64)
-    active, isolation = is_active(activity)[:, :n_frames], np.zeros((len(activity), len(x)))
+    power = vad_powers(x)[:, : activity.shape[1]]
+    active, isolation = is_active(activity)[:, : power.shape[1]], np.zeros((len(activity), len(x)))
     for row, own in zip(isolation, active, strict=True):
         others = active.any(0) & (averaged(1.0 * own, 2 * vad_frames(MARGIN) + 1) == 0)
         if own.any() and others.sum() > vad_frames(SHORTEST):
@@ -121,30 +103,33 @@ def isolation_of(x: Samples, activity: Activity) -> Float[np.ndarray, "talkers c
     return isolation.astype(np.float32)
 
 
-def stretches(
-    turns: Bool[np.ndarray, "talkers frames"], per_second: float, stride: int = 1
-) -> Iterator[Stretch]:
-    """A filter also learns from the nearest frames that each of its talkers has alone.
+def unchanging(flags: Bool[np.ndarray, "rows frames"]) -> Iterator[tuple[int, int]]:
+    """The start and stop of each span in which no row changes."""
+    changes = np.flatnonzero(np.diff(flags).any(0)) + 1
+    return pairwise([0, *changes.tolist(), flags.shape[1]])
 
-    Talkers shift between turns, so distant frames are used only if there are too few near ones.
-    Outside the stretch itself, it takes one frame in every `stride`.
-    """
-    time, voices = np.arange(turns.shape[1]), turns.sum(0)
-    changes = [0, *np.flatnonzero(np.diff(turns).any(0)) + 1, len(time)]
-    for first, last in pairwise(changes):
-        count = int(np.ceil((last - first) / (LONGEST * per_second)))
-        talkers = np.flatnonzero(turns[:, first])
-        same = (turns == turns[:, first, None]).all(0)
-        kinds = [(turns[k] & (voices == 1), CONTEXT) for k in talkers]
-        kinds += [(voices == 0, QUIET_CONTEXT)] + [(same, CONTEXT)] * (count > 1)
-        for start, stop in pairwise(np.linspace(first, last, count + 1).astype(int)):
-            distance = np.maximum(start - time, time - stop + 1).clip(0) / per_second
-            context = distance == 0
-            for kind, seconds in kinds:
-                found = np.flatnonzero(kind & (distance > 0))
-                found = found[np.argsort(distance[found], stable=True)[: int(seconds * per_second)]]
-                near = found[distance[found] <= CONTEXT + 1]
-                context[near if len(near) > ENOUGH * per_second else found] = True
-            own = slice(start, stop)
-            context[own] = False
-            yield Stretch(own, talkers, [own, *(slice(a, b, stride) for a, b in runs(context))])
+
+class Excerpt(NamedTuple):
+    """The VAD frames around a talker's turns, end to end, so that no work is spent on the rest."""
+
+    is_kept: Bool[np.ndarray, " vad_frames"]
+
+    @classmethod
+    def around(cls, turn: Bool[np.ndarray, " vad_frames"]) -> Self:
+        return cls(flagged(runs(turn) + np.array([[-REACH, REACH]]), len(turn)) | ~turn.any())
+
+    def of(self, x: Float[np.ndarray, "*rows samples"]) -> Float[np.ndarray, "*rows kept"]:
+        return np.concatenate([x[..., span] for span in self._spans(VAD_HOP)], -1)
+
+    def put_back(self, kept: np.ndarray, length: int, hop: int = VAD_HOP) -> np.ndarray:
+        """The inverse of `of`, with zeros between. A frame holds `hop` values of the last axis."""
+        whole, done = np.zeros((*kept.shape[:-1], length), kept.dtype), 0
+        for span in self._spans(hop):
+            part = whole[..., span]
+            part[:] = kept[..., done : (done := done + part.shape[-1])]
+        return whole
+
+    def _spans(self, hop: int) -> list[slice]:
+        """One that reaches the last frame goes on to the end."""
+        end = len(self.is_kept)
+        return [slice(a * hop, None if b == end else b * hop) for a, b in runs(self.is_kept)]

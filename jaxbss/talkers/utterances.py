@@ -12,11 +12,10 @@ from jaxbss.kernels.numerics import averaged
 from jaxbss.signal.readers import AudioReader, Selected
 from jaxbss.signal.resampling import at_rate
 from jaxbss.signal.windows import flagged, runs
-from jaxbss.talkers.decoding import FRAME, RATE, Clip
+from jaxbss.talkers.checkpoints import FRAME, RATE, Clip
 from jaxbss.talkers.network.bands import HOP_LENGTH
 from jaxbss.talkers.network.weights import on_device
-from jaxbss.talkers.presence import listen
-from jaxbss.talkers.timing import LIKELY, SHORTEST
+from jaxbss.talkers.presence import LIKELY, SHORTEST, listen
 
 LONGEST = 8.0  # seconds: about two lines of subtitles
 PAUSE = 0.6  # seconds: a shorter one lies within a sentence

@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 import jaxbss
 from experiments.diarization import __main__ as fitting
 from experiments.diarization import errors, labelling, scenes
-from experiments.diarization.judges import MEMBERS, Cases, committee, fitted
+from experiments.diarization.classifiers import MEMBERS, Cases, committee, fitted
 from experiments.synthesis import acoustics
 from experiments.synthesis.material import Material
 from experiments.voice import corpus, readout, training
@@ -55,7 +55,7 @@ def test_the_other_series_are_finite_and_the_same_each_time(make):
     assert first.images.shape == (len(first.speaking), *first.mixture.shape)
 
 
-def test_a_judge_learns_what_its_towers_can_see_and_no_more():
+def test_a_classifier_learns_what_its_towers_can_see_and_no_more():
     cues = np.float32(np.random.default_rng(0).normal(size=(2000, 2)))
     cases = Cases(cues, np.float32(cues.prod(1) > 0), np.ones(2000, np.float32))
     joint, apart = fitted(cases, 300), fitted(cases, 300, [slice(1), slice(1, 2)])

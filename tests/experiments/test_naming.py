@@ -2,7 +2,7 @@ import numpy as np
 from scipy.stats import norm
 
 from experiments.voice import names, naming, trials
-from jaxbss.talkers.options import Voice
+from jaxbss.talkers.naming import Voice
 
 
 def heard(person, axis, party=None, half=0):

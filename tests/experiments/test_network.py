@@ -10,7 +10,7 @@ from experiments.network.passes import Clip
 from experiments.synthesis import effort, sounds
 from experiments.synthesis.material import Material
 from jaxbss.signal.transform import analyse
-from jaxbss.talkers.network.layers import PATCH
+from jaxbss.talkers.network.masks import PATCH
 from jaxbss.talkers.network.weights import load_weights
 
 pytestmark = pytest.mark.xdist_group("talkers")

@@ -7,16 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxbss.talkers import mixture, roster
-from jaxbss.talkers.diarization import cues, groups, people, pieces, record, signatures
-from jaxbss.talkers.diarization.groups import Groups
-from jaxbss.talkers.diarization.places import places_in
-from jaxbss.talkers.diarization.surveying import heard_windows
+from jaxbss.talkers import gss, roster
+from jaxbss.talkers.diarization import cues, people, pieces, record
+from jaxbss.talkers.diarization.people import Groups
+from jaxbss.talkers.diarization.pieces import all_pieces, heard_windows, places_in
 from jaxbss.talkers.network.weights import on_device
 from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import VAD_SECONDS
-from jaxbss.talkers.recording import as_recording
-from jaxbss.talkers.roster import all_pieces, roster_from
+from jaxbss.talkers.recording import unscreened
+from jaxbss.talkers.roster import roster_from
 from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
 from tests.people import RATE, conversation, heard
@@ -30,7 +29,7 @@ TURNS = [(k % 3, 4 * k, 4 * k + 3.5) for k in range(6)]
 
 @pytest.fixture(scope="module")
 def recording():
-    return as_recording(heard(conversation(TURNS, 24), 25), RATE, TalkerOptions())
+    return unscreened(heard(conversation(TURNS, 24), 25), RATE, TalkerOptions())
 
 
 @pytest.fixture(scope="module")
@@ -44,15 +43,15 @@ def truth_of(found):
 
 @pytest.mark.parametrize("n_frames", [8, 319, 320, 321, 577, 5000])
 def test_windows_tile_the_recording_and_each_sees_all_that_it_can(n_frames):
-    start, stop, first, last = np.transpose(mixture.windows_of(n_frames))
+    start, stop, first, last = np.transpose(gss.windows_of(n_frames))
     assert [*start, n_frames] == [0, *stop]
     assert (first <= start).all() and (stop <= last).all() and first.min() == 0
-    assert (last - first == min(n_frames, mixture.FRAMES)).all() and last.max() == n_frames
+    assert (last - first == min(n_frames, gss.FRAMES)).all() and last.max() == n_frames
 
 
 def test_a_window_keeps_a_place_for_each_talker_and_joins_the_rest(recording):
     places = places_in(next(heard_windows(recording, WEIGHTS)).points, RECORD)
-    activity = np.asarray(places.mixture.activity)
+    activity = np.asarray(places.clusters.activity)
     spans = [slice(round(a / VAD_SECONDS), round(b / VAD_SECONDS)) for _, a, b in TURNS[:3]]
     amounts = np.array([activity[:, span].sum(1) for span in spans])
     assert len(set(amounts.argmax(1))) == 3 and (amounts.max(1) > 0.8 * amounts.sum(1)).all()
@@ -73,16 +72,16 @@ def test_places_and_voices_are_each_more_alike_within_a_talker(found):
         truth_of(long)[:, None] == truth_of(long),
         ~np.eye(len(long.spans), dtype=bool),
     )
-    place = signatures.products(long.signatures, long.signatures).sum(-1)
+    place = pieces.signature_products(long.signatures, long.signatures).sum(-1)
     for products in (place, long.voices @ long.voices.T):
-        cosines = signatures.cosines(products, np.diag(products)[:, None], np.diag(products))
+        cosines = pieces.cosines(products, np.diag(products)[:, None], np.diag(products))
         assert cosines[is_same & is_other].mean() > cosines[~is_same].mean() + 0.25
 
 
 def test_sums_that_were_joined_or_came_in_batches_equal_those_made_at_once(found, monkeypatch):
     members, count = truth_of(found), len(found.spans)
     at_once = Groups.of(found, members)
-    monkeypatch.setattr(groups, "BATCH", 5)
+    monkeypatch.setattr(people, "BATCH", 5)
     early, late = found.rows(slice(7)), found.rows(slice(7, None))
     grown = Groups.of(early, np.arange(7)).with_more(early, late).regrouped(members)
     for other in (grown, Groups.of(found, np.arange(count)).regrouped(members)):
@@ -91,7 +90,7 @@ def test_sums_that_were_joined_or_came_in_batches_equal_those_made_at_once(found
     assert np.allclose(at_once.sums, at_once.sums.swapaxes(0, 1), 1e-4, 1e-3)
 
 
-def test_many_pairs_are_judged_in_little_memory_and_as_they_are_alone(found, monkeypatch):
+def test_many_pairs_are_classified_in_little_memory_and_as_they_are_alone(found, monkeypatch):
     monkeypatch.setattr("jaxbss.kernels.arrays.MOST_THREADS", 2)
     many = Groups.of(found.rows(np.arange(300) % len(found.spans)), np.arange(300))
     tracemalloc.start()
@@ -144,14 +143,14 @@ def test_hidden_talkers_are_looked_for_if_a_clips_count_was_raised_and_it_has_th
 ):
     monkeypatch.setattr(roster, "load_record", lambda: RECORD._replace(join_people=join_people))
     monkeypatch.setattr(roster, "with_hidden_talkers", np.ones_like)
-    clip = as_recording(heard(conversation(TURNS[:2], 8))[:n_channels], RATE, TalkerOptions())
-    activity = roster.roster_of(clip, (2, 2), WEIGHTS).activity
+    clip = unscreened(heard(conversation(TURNS[:2], 8))[:n_channels], RATE, TalkerOptions())
+    activity = roster.counted(clip, (2, 2), WEIGHTS).activity
     assert len(activity) == 2 and (activity == 1).all() == is_searched
 
 
-@pytest.mark.parametrize("batch", [groups.BATCH, 6])
+@pytest.mark.parametrize("batch", [people.BATCH, 6])
 def test_the_pieces_go_to_their_talkers_in_one_batch_or_many(found, monkeypatch, batch):
-    monkeypatch.setattr(groups, "BATCH", batch)
+    monkeypatch.setattr(people, "BATCH", batch)
     owners = people.owners_of(found, RECORD, 0, 12)
     table = np.zeros((3, owners.max() + 2))
     np.add.at(table, (truth_of(found), owners), found.seconds)
@@ -174,10 +173,10 @@ def test_the_record_is_within_its_ranges_and_survives_saving(tmp_path):
     assert (tmp_path / "again.json").read_text() == record.SHIPPED.read_text()
 
 
-def test_a_stored_record_of_format_1_judges_as_it_did():
+def test_a_stored_record_of_format_1_decides_as_it_did():
     stored = record.load_record(STORED)
     # The cues are 1 and 2 deviations up, so the units are 2 and 4.
-    assert [judge(np.array([[3.0, 0.0]])).item() for judge in stored[:3]] == [-6, -5, -4]
+    assert [one(np.array([[3.0, 0.0]])).item() for one in stored[:3]] == [-6, -5, -4]
     assert stored[3:] == (1.5, -0.5, 0.5, 0, -4)
 
 

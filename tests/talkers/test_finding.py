@@ -9,11 +9,11 @@ from experiments.rooms import SimulatedRoom, play
 from experiments.synthesis import noises
 from experiments.talkers import judges, scenes
 from jaxbss import SeparationWarning, find_talkers
-from jaxbss.talkers import blind, extraction, roster, rounds
+from jaxbss.talkers import extraction, roster, separating
 from jaxbss.talkers.network.weights import load_weights, save_weights
 from jaxbss.talkers.options import TalkerOptions
 from jaxbss.talkers.presence import listen
-from jaxbss.talkers.recording import as_recording
+from jaxbss.talkers.recording import unscreened
 from jaxbss.talkers.turns import turns_of
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard
@@ -112,7 +112,7 @@ def test_other_weights_are_used_from_a_file_or_as_arrays(tmp_path):
 
 def test_in_noise_the_plain_beamformer_does_not_colour_the_voice():
     x = heard(images := conversation([(0, 0, 8)], 8, 4), 0)
-    found = rounds.outputs_of(
+    found = separating.separated(
         x, jaxbss.talkers.count(x, 1), np.zeros((1, 1), int), load_weights(), False
     )
     highs = butter(6, (2000, 4000), "bandpass", fs=RATE, output="sos")
@@ -125,9 +125,9 @@ def test_where_people_take_turns_one_round_of_filters_is_as_good_as_two(monkeypa
     x = heard(images := conversation([(0, 0, 6.5), (1, 5.5, 12)], 12), 25)
     both = jaxbss.talkers.count(x, 2)
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "_two_rounds", None)
+        patch.setattr(separating, "_two_rounds", None)
         one = jaxbss.talkers.extract(x, both).signals
-    monkeypatch.setattr(rounds, "are_taken", lambda turns: False)
+    monkeypatch.setattr(separating, "are_taken", lambda turns: False)
     assert gain(images, x, one) > gain(images, x, jaxbss.talkers.extract(x, both).signals) - 0.5
 
 
@@ -140,10 +140,10 @@ def test_talkers_at_once_in_noise_add_up_to_a_numbered_reference():
 
 
 def test_talkers_at_once_keep_their_tracks_across_the_blind_pieces(monkeypatch):
-    monkeypatch.setattr(blind, "LONGEST", 4 * blind.RATE)
+    monkeypatch.setattr(separating, "LONGEST", 4 * separating.RATE)
     x = heard(images := at_once(8))
     unparted = np.stack([x[:1] / 2] * 2)
-    plain = blind.separated_blindly(x, unparted, images[::-1, 0], np.zeros((2, 1), int))[:, 0]
+    plain = separating.separated_blindly(x, unparted, images[::-1, 0], np.zeros((2, 1), int))[:, 0]
     assert all(judges.sdrs(images[1 - row, 0], plain)[row] > 10 for row in range(2))
     assert_close(plain.sum(0), x[0], 1e-3)
 
@@ -152,7 +152,7 @@ def test_talkers_at_once_keep_their_tracks_across_the_blind_pieces(monkeypatch):
 def test_above_the_blind_band_each_talker_is_as_their_place_gave_them(length):
     x = heard(images := at_once(8))[:, :length]
     by_place = np.stack([0 * x[:1], x[:1]])
-    y = blind.separated_blindly(x, by_place, images[:, 0, :length], np.zeros((2, 1), int))
+    y = separating.separated_blindly(x, by_place, images[:, 0, :length], np.zeros((2, 1), int))
     above = (abs(np.asarray(jaxbss.stft(np.vstack([y[:, 0], x[0]]), 512))[:, 136:]) ** 2).sum(
         (1, 2)
     )
@@ -163,9 +163,11 @@ def test_in_heavy_noise_a_blind_result_that_leaves_the_talkers_together_is_not_u
     x = heard(images := at_once(8), 5)
     speech = images.sum(0)
     failed = np.float32([speech, x - speech])
-    monkeypatch.setattr(rounds, "separated_blindly", lambda *given: failed[[[0], [1]], given[-1]])
+    monkeypatch.setattr(
+        separating, "separated_blindly", lambda *given: failed[[[0], [1]], given[-1]]
+    )
     found = find_talkers(x, RATE, n_talkers=2)
-    monkeypatch.setattr(rounds, "SHORTEST_BLIND", np.inf)
+    monkeypatch.setattr(separating, "SHORTEST_BLIND", np.inf)
     assert_close(found.signals, find_talkers(x, RATE, n_talkers=2).signals, 1e-6)
 
 
@@ -185,7 +187,7 @@ def test_one_talker_in_a_quiet_room_comes_back_unharmed():
 @pytest.mark.parametrize(("snr", "silence"), [(50, 1), (20, 0)])
 def test_steady_noise_ends_a_rooms_silence_but_reverberation_does_not(t60, snr, silence):
     x = heard(conversation([(0, 0, 5)], 5, t60=t60), snr)
-    assert rounds.silence_of(listen(x, load_weights())) == silence
+    assert separating.silence_of(listen(x, load_weights())) == silence
 
 
 @pytest.mark.parametrize("kind", [noises.hiss, noises.machine, noises.taps, noises.music, None])
@@ -206,7 +208,7 @@ def test_talkers_at_once_in_long_reverberation_are_never_called_no_speech(count,
     rooms[..., 0] += direct
     voices = np.vstack([dry := jaxbss.demo_recording().dry, np.roll(dry, 3 * RATE, 1)])
     x = heard(play(voices[:count], rooms[:count])[..., 2 * RATE :], 25)
-    plain = roster._roster(as_recording(x, RATE, TalkerOptions()), 0, 12, load_weights(), id)
+    plain = roster._roster(unscreened(x, RATE, TalkerOptions()), 0, 12, load_weights(), id)
     assert not len(plain.activity)
     found = find_talkers(x, RATE)
     assert found.segments and found.signals.var(1).sum() > 0.05 * x[0].var()

@@ -12,8 +12,8 @@ from jaxbss import SeparationWarning, find_talkers
 from jaxbss.io.segments import Diarization
 from jaxbss.signal.readers import InMemory
 from jaxbss.talkers import finding, naming
-from jaxbss.talkers.naming import DECISION, evidence, identified, matches, named, voice_of
-from jaxbss.talkers.options import Sample, Voice, samples_of
+from jaxbss.talkers.naming import DECISION, Voice, evidence, identified, matches, named, voice_of
+from jaxbss.talkers.voice.samples import Sample, samples_of
 from tests.people import RATE, at_once, conversation, gain, heard
 
 pytestmark = pytest.mark.xdist_group("talkers")
@@ -128,7 +128,7 @@ def test_many_voices_take_the_memory_of_one(x, monkeypatch):
         raise InterruptedError(tracemalloc.get_traced_memory()[1])
 
     monkeypatch.setattr(naming, "embed_voice", lambda clip, rate: np.ones(128))
-    monkeypatch.setattr(finding, "roster_for", stop)
+    monkeypatch.setattr(finding, "counted", stop)
     clip, peaks = np.resize(x[0], 20 * RATE), []
     for count in (2, 20):
         tracemalloc.start()

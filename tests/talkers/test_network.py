@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.talkers.network import layers
-from jaxbss.talkers.network.cues import microphone_cues
-from jaxbss.talkers.network.masks import speech_masks
-from jaxbss.talkers.network.migration import FORMAT_1
-from jaxbss.talkers.network.weights import SHIPPED, load_weights, save_weights
+from jaxbss.talkers.network.bands import microphone_cues
+from jaxbss.talkers.network.masks import shapes, speech_masks
+from jaxbss.talkers.network.weights import FORMAT_1, SHIPPED, load_weights, save_weights
 from tests.mixtures import assert_close, gain
 
 RELEASE = Path(__file__).parents[1] / "release"
@@ -41,10 +39,10 @@ def test_the_weights_are_small_and_say_what_they_learnt_from(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("version", "layout"), [(1, FORMAT_1), (2, layers.shapes())])
+@pytest.mark.parametrize(("version", "layout"), [(1, FORMAT_1), (2, shapes()), (3, shapes())])
 def test_a_file_of_each_format_loads_whole(version, layout):
     stored = jaxbss.SpeechModel(16_000, RELEASE / f"weights_format_{version}.npz").weights
-    assert {name: one.shape for name, one in stored.items()} == layers.shapes()
+    assert {name: one.shape for name, one in stored.items()} == shapes()
     assert all(2 * stored[name].sum() == np.prod(shape) for name, shape in layout.items())
 
 
@@ -52,9 +50,13 @@ def test_weights_of_format_1_give_the_masks_that_they_gave_and_have_a_gradient()
     rng = np.random.default_rng(0)
     old = {name: rng.normal(0, 0.06, FORMAT_1[name]).astype("f") for name in sorted(FORMAT_1)}
     heard, rest = map(power, jaxbss.demo_recording().dry[:, :40_000])
-    masks = speech_masks(old, heard, rest)
+
+    def masks_of(old, *powers):
+        return speech_masks(jaxbss.SpeechModel(16_000, old).weights, *powers)
+
+    masks = masks_of(old, heard, rest)
     assert_close(np.stack(masks[:3])[:, ::37, ::29], np.load(RELEASE / "masks_format_1.npy"), 1e-4)
-    slopes = jax.eval_shape(jax.grad(lambda old: speech_masks(old, heard).speech.sum()), old)
+    slopes = jax.eval_shape(jax.grad(lambda old: masks_of(old, heard).speech.sum()), old)
     assert {name: one.shape for name, one in slopes.items()} == FORMAT_1
 
 
@@ -74,7 +76,7 @@ def test_a_sound_from_a_new_direction_is_coherent_at_any_level():
     ("arrays", "message"),
     [
         ({}, "holds no speech network"),
-        ({"header": json.dumps({"format": 3})}, "upgrade"),
+        ({"header": json.dumps({"format": 4})}, "upgrade"),
         ({"header": json.dumps({"format": 1})}, "another layout"),
     ],
 )

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from jaxbss.signal.transform import synthesise
-from jaxbss.talkers.packing import Packing
-from jaxbss.talkers.turns import stretches
+from jaxbss.talkers.beamforming import Packing, stretches
 
 HOP, FRAMES = 8, 43
 

@@ -11,7 +11,7 @@ from experiments.rooms import SimulatedRoom, play
 from jaxbss import SeparationWarning, find_talkers
 from jaxbss import talkers as stages
 from jaxbss.talkers import presence, turns
-from jaxbss.talkers.guidance import guided_separation
+from jaxbss.talkers.gss import guided_separation
 from jaxbss.talkers.network.weights import load_weights
 from tests.mixtures import assert_close
 from tests.people import RATE, at_once, conversation, gain, heard

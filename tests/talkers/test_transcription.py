@@ -14,7 +14,7 @@ from jaxbss import transcribe
 from jaxbss.signal.readers import InMemory
 from jaxbss.signal.resampling import at_rate
 from jaxbss.talkers import checkpoints
-from jaxbss.talkers.decoding import Network, Step
+from jaxbss.talkers.checkpoints import Network, Step
 
 RATE, TINY = 16_000, "openai/whisper-tiny"
 

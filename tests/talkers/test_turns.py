@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxbss.talkers.excerpt import MARGIN, Excerpt
+from jaxbss.talkers.beamforming import stretches
 from jaxbss.talkers.presence import VAD_HOP, count_vad_frames, vad_frames
-from jaxbss.talkers.turns import are_taken, stretches, turns_of, with_hidden_talkers
+from jaxbss.talkers.turns import REACH, Excerpt, are_taken, turns_of, with_hidden_talkers
 
 
 def activity(seconds, *spans):
@@ -71,7 +71,7 @@ def test_an_excerpt_is_put_back_where_it_came_from(length):
     own = Excerpt.around(turn)
     kept = own.of(x)
     is_kept = own.is_kept.repeat(VAD_HOP)[:length]
-    assert len(kept) == length - (80 - 3 * MARGIN) * VAD_HOP
+    assert len(kept) == length - (80 - 3 * REACH) * VAD_HOP
     assert np.array_equal(own.put_back(kept, length), x * is_kept)
     frames = own.put_back(np.ones(count_vad_frames(len(kept))), len(turn), hop=1)
     assert np.array_equal(frames, own.is_kept)

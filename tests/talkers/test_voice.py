@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -6,17 +8,24 @@ from scipy.signal import resample_poly
 import jaxbss
 from experiments.voice.errors import equal_error_rate, with_interval
 from jaxbss import embed_voice
-from jaxbss.talkers.voice import embedding, layers
+from jaxbss.talkers.voice import embedding
 from tests.core.test_gradients import assert_lowers
 from tests.mixtures import assert_close
 
 RATE = 16_000
+RELEASE = Path(__file__).parents[1] / "release"
 FIRST, SECOND = jaxbss.demo_recording().dry
 
 
 def test_the_shipped_model_is_small_and_whole():
     assert embedding.SHIPPED.stat().st_size < 3e6
-    assert {name: w.shape for name, w in embedding.load_voice_weights().items()} == layers.shapes()
+    shapes = {name: one.shape for name, one in embedding.load_voice_weights().items()}
+    assert shapes == embedding.shapes()
+
+
+def test_a_stored_file_of_format_2_holds_what_one_of_format_1_does():
+    old, new = (RELEASE / name for name in ("0.3.0/voice.npz", "voice_format_2.npz"))
+    jax.tree.map(np.testing.assert_array_equal, *map(embedding.load_voice_weights, (old, new)))
 
 
 def test_halves_of_one_voice_are_nearer_than_two_voices():
@@ -46,9 +55,11 @@ def test_level_silence_and_rate_hardly_matter(change, rate, least):
 
 
 def test_chunks_add_up_to_the_whole():
-    mels = np.float32(np.random.default_rng(0).lognormal(size=(500, layers.N_MELS)))
+    mels = np.float32(np.random.default_rng(0).lognormal(size=(500, embedding.N_MELS)))
     weights = embedding.load_voice_weights()
-    whole = jax.jit(layers.frame_vectors)(weights, np.pad(mels, ((layers.REACH,) * 2, (0, 0))))
+    whole = jax.jit(embedding.frame_vectors)(
+        weights, np.pad(mels, ((embedding.REACH,) * 2, (0, 0)))
+    )
     assert_close(embedding._summed(weights, mels), whole.sum(0), 1e-4)
 
 

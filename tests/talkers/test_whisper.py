@@ -8,7 +8,7 @@ import pytest
 import jaxbss
 from jaxbss.signal.windows import runs
 from jaxbss.talkers import utterances, whisper
-from jaxbss.talkers.decoding import FRAME, RATE, Guess, Step
+from jaxbss.talkers.checkpoints import FRAME, RATE, Guess, Step
 
 SAID = {
     "en": [" we", " shall", " meet", " again", " soon"],

@@ -1,29 +1,36 @@
-"""What `jaxbss talkers` does with one recording."""
+"""What `jaxbss talkers` does with one recording, and what `--voice` and `--rttm` tell of it."""
 
 import ctypes
 import hashlib
 import platform
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from os.path import expanduser
 from pathlib import Path, PureWindowsPath
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from jaxbss.cli.jobs.outputs import Outputs
 from jaxbss.cli.jobs.results import MIXTURE, RTTM
 from jaxbss.cli.jobs.task import Shape, Summary, Work
 from jaxbss.io.audio import open_recording
 from jaxbss.io.formats import FileError
-from jaxbss.io.names import file_stems, folded
-from jaxbss.io.segments import Diarization, Turn, diarization_of
+from jaxbss.io.names import file_stems, folded, numbered
+from jaxbss.io.segments import Turn, diarization_of
 from jaxbss.io.turns import UNNAMED, recording_label, write_rttm
 from jaxbss.limits import MAX_VOICES
 from jaxbss.notes import Channels, Message, Note, errors_about
-from jaxbss.talkers.options import Sample, TalkerOptions, Voice, checked_names, checked_sample
+from jaxbss.signal.readers import AudioReader
+from jaxbss.talkers.options import TalkerOptions
+from jaxbss.talkers.voice.samples import Sample, checked_names, checked_sample
 
-# What `--voice` and `--rttm` tell of a recording's people.
+if TYPE_CHECKING:
+    from jaxbss.talkers.naming import Voice
 
-MOST_LISTED = 5
+BACKGROUND = "background"
+MOST_LISTED = 5  # of the recordings in an RTTM, in a message
+M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 def voice_files(arguments: Sequence[str]) -> dict[str, Path]:
@@ -101,11 +108,6 @@ def turns_for(
     )
 
 
-BACKGROUND = "background"
-COUNTING = 0.35  # its share of the time
-M_ARENA_MAX = -8  # from glibc's malloc.h
-
-
 class FindTalkers(NamedTuple):
     options: dict[str, Any]  # of `jaxbss.find_talkers`
     weights: tuple[Path, str] | None  # their file, and its SHA-256
@@ -138,8 +140,9 @@ class FindTalkers(NamedTuple):
         return [*(stem + suffix for stem in ("talker_1", *_stems(list(people)))), RTTM]
 
     def survey(self, shape: Shape) -> list[str]:
-        TalkerOptions(**self.options).check(*shape)
-        self._given(shape.n_samples / shape.sample_rate)
+        (options := TalkerOptions(**self.options)).check(*shape)
+        if self.turns is not None:
+            diarization_of(self.turns, shape.n_samples / shape.sample_rate, options.bounds)
         return []
 
     def scan_length(self, shape: Shape) -> None:
@@ -147,53 +150,40 @@ class FindTalkers(NamedTuple):
 
     def run(self, work: Work) -> Summary:
         _share_one_heap()
-        from jaxbss.talkers.extraction import extract_blocks
-        from jaxbss.talkers.given import roster_for
-        from jaxbss.talkers.naming import named
-        from jaxbss.talkers.network.weights import on_device
-        from jaxbss.talkers.recording import screened
-        from jaxbss.talkers.timing import who_speaks_when
+        from jaxbss.talkers.finding import pipeline
 
-        outputs, progress = work.outputs, work.progress or (lambda done: None)
-        options = TalkerOptions(**self.options)
-        voices = {file.name: _voice_in(file) for file in self.voices}
-        weights = on_device(self.weights[0] if self.weights else None)
-        recording, reference, notes = screened(work.recording, options, work.scan)
-        given = self._given(recording.seconds)
-        roster, remarks = roster_for(
-            recording, options.bounds, given, weights, lambda done: progress(COUNTING * done)
+        outputs, options = work.outputs, TalkerOptions(**self.options)
+        order, found, microphones, notes = pipeline(
+            work.recording,
+            options,
+            self.weights[0] if self.weights else None,
+            ((file.name, _voice_in(file)) for file in self.voices),
+            self.turns,
+            _InFiles(outputs),
+            work.scan,
+            work.progress or (lambda done: None),
         )
-        count = len(roster.microphones)
-        with outputs.audio(_stems([f"talker_{row + 1}" for row in range(count)])) as append:
-            tracks = extract_blocks(
-                recording,
-                roster,
-                reference,
-                options.dry,
-                weights,
-                append,
-                lambda done: progress(COUNTING + (1 - COUNTING) * done),
-            )
-        order, found = who_speaks_when(tracks.presence, recording.seconds, given)
-        with open_recording(*(outputs.audio_files[row] for row in [*order, count])) as written:
-            found, absences = named(written, found, voices)
-        outputs.rename([*order, count], _stems(found.names))
+        outputs.rename([*order, count := len(order)], _stems(found.names))
         write_rttm(outputs.path(RTTM), outputs.recording_name, found)
-
-        microphones = [tracks.microphones[row] for row in order]
-        notes += remarks + tracks.notes + absences
-        if len(set(microphones)) > 1:
-            heard_at = Message("the talkers are heard at channels ", Channels(microphones))
+        if len(set(microphones[:-1])) > 1:
+            heard_at = Message("the talkers are heard at channels ", Channels(microphones[:-1]))
             notes += (Note("heard-at", heard_at),)
-        is_counted = given is None and not isinstance(options.n_talkers, int)
+        is_counted = self.turns is None and not isinstance(options.n_talkers, int)
         how = " (counted)" * is_counted + ", dry" * options.dry
         choice = f"{count or 'no'} talker{'s' * (count != 1)}{how}"
-        background = recording.channels[0 if reference == "best" else reference]
-        return Summary(choice, [*microphones, background], notes, None, found)
+        return Summary(choice, microphones, notes, None, found)
 
-    def _given(self, seconds: float) -> Diarization | None:
-        bounds = TalkerOptions(**self.options).bounds
-        return None if self.turns is None else diarization_of(self.turns, seconds, bounds)
+
+class _InFiles(NamedTuple):
+    """A `TrackStore`. The files get their own names once the talkers are known."""
+
+    outputs: Outputs
+
+    def writing(self, n_talkers: int) -> AbstractContextManager[Any]:
+        return self.outputs.audio(_stems(list(map(numbered, range(n_talkers)))))
+
+    def reading(self) -> AbstractContextManager[AudioReader]:
+        return open_recording(*self.outputs.audio_files)
 
 
 def _stems(names: Sequence[str]) -> list[str]:
@@ -207,7 +197,7 @@ def _joined(digests: Iterable[bytes]) -> str:
 
 
 @lru_cache(MAX_VOICES)
-def _voice_in(file: VoiceFile) -> Voice:
+def _voice_in(file: VoiceFile) -> "Voice":
     """Once for all recordings, and so before the first result can replace a track that it is."""
     from jaxbss.talkers.naming import voice_of
 

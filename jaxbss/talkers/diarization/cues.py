@@ -8,9 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.kernels.numerics import unit
-from jaxbss.talkers.diarization import signatures
-from jaxbss.talkers.diarization.pieces import LONGEST, Pieces
-from jaxbss.talkers.diarization.signatures import N_PRODUCTS, cosines
+from jaxbss.talkers.diarization.pieces import (
+    LONGEST,
+    N_PRODUCTS,
+    Pieces,
+    cosines,
+    pooled,
+    signature_products,
+)
 from jaxbss.talkers.presence import VAD_SECONDS
 
 NEAR = (1.0, 8.0)  # seconds: the next phrase, and the next turn
@@ -50,9 +55,9 @@ def with_cohort(own: Own, sums: Float[np.ndarray, "rows groups sums"]) -> Own:
 
 
 def pair_sums(ours: Pieces, theirs: Pieces) -> Float[np.ndarray, "ours theirs sums"]:
-    place = signatures.products(ours.signatures, theirs.signatures)
+    place = signature_products(ours.signatures, theirs.signatures)
     sizes = [(np.float32(one.signatures) ** 2).sum((2, 3)) for one in (ours, theirs)]
-    patterns = cosines(_pooled(place), sizes[0][:, None], sizes[1][None])
+    patterns = cosines(pooled(place), sizes[0][:, None], sizes[1][None])
     likeness = np.dstack([patterns, unit(ours.voices) @ unit(theirs.voices).T])
     (start, stop), (other_start, other_stop) = ours.spans.T[..., None], theirs.spans.T[:, None]
     gap = np.maximum(start - other_stop, other_start - stop)
@@ -111,7 +116,7 @@ def pair_cues(
     of_both += [np.log(rest[:, 0].clip(0) / (weights[:, 0] + 0.01) + 0.1) for rest in rests]
     of_place = [
         cosines(*(part[:, PLACE] for part in (between, a, b))),
-        cosines(*(_pooled(part[:, PLACE]) for part in (between, a, b))),
+        cosines(*(pooled(part[:, PLACE]) for part in (between, a, b))),
         best[:, :2],
         leads[..., :2].reshape(len(leads), -1),
         *(part[..., :2].reshape(len(part), -1) for part in (likeness, mine, theirs)),
@@ -137,7 +142,7 @@ def talker_cues(
     nearest, within = rivals.argmax(1), sums[groups, groups]
     shared = sums[groups, nearest], within, within[nearest]
     like_nearest = [
-        cosines(*(_pooled(part[:, PLACE]) for part in shared)),
+        cosines(*(pooled(part[:, PLACE]) for part in shared)),
         cosines(*(part[:, VOICE] for part in shared)),
         _level_gap(shared[0], shared[1:], (own, own[nearest])),
         own[:, TRAITS:] / seconds[:, None] - own[nearest, TRAITS:] / seconds[nearest, None],
@@ -194,8 +199,3 @@ def _lead(likeness: np.ndarray, rest: np.ndarray) -> Float[np.ndarray, "pairs ki
     """How much more alike two groups are than one is like the others; 0 if there are none."""
     weight = rest[:, :1].clip(0)
     return (likeness * weight - rest[:, 1:]) / (weight + 0.5)
-
-
-def _pooled(products: np.ndarray) -> np.ndarray:
-    """Over all ranges of frequency: the fine pattern's, and the coarse one's."""
-    return products.reshape(*products.shape[:-1], 2, -1).sum(-1)

@@ -15,7 +15,7 @@ SHIPPED = Path(__file__).with_name("record.json")
 FARTHEST = 5.0  # standard deviations: a cue unlike any that were fitted counts as no more
 
 
-class Judge(NamedTuple):
+class Classifier(NamedTuple):
     """A perceptron with one hidden layer, which turns cues into log odds."""
 
     mean: Float[Any, " cues"]
@@ -32,11 +32,13 @@ class Judge(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Three judges, and the log odds at which their word is taken."""
+    """Three classifiers, and the log odds at which their word is taken."""
 
-    same_place: Judge  # whether two places of one window are one talker's
-    same_person: Judge  # whether two groups of pieces are
-    is_talker: Judge  # whether a group is a person, and not overlap, noise or a part of another
+    same_place: Classifier  # whether two places of one window are one talker's
+    same_person: Classifier  # whether two groups of pieces are
+    is_talker: (
+        Classifier  # whether a group is a person, and not overlap, noise or a part of another
+    )
     join_places: float  # higher leaves more places in a window
     join_people: float  # higher splits more people in two
     count_talker: float  # higher misses more of those who say little
@@ -72,11 +74,11 @@ def _record_of(stored: dict[str, Any]) -> Record:
         value = stored["thresholds"][name]
         if not isinstance(value, int | float) or not low <= value <= high:
             raise ValueError(f"{name} must be a number from {low} to {high}, but is {value!r}")
-    judges: dict[str, Any] = {
-        name: Judge(**{part: np.array(values, np.float32) for part, values in one.items()})
+    classifiers: dict[str, Any] = {
+        name: Classifier(**{part: np.array(values, np.float32) for part, values in one.items()})
         for name, one in stored["judges"].items()
     }
-    return Record(**judges, **stored["thresholds"])
+    return Record(**classifiers, **stored["thresholds"])
 
 
 def save_record(path: Path, record: Record, settings: dict[str, Any]) -> None:
@@ -86,7 +88,9 @@ def save_record(path: Path, record: Record, settings: dict[str, Any]) -> None:
         return np.asarray(values, float).round(4).tolist()
 
     fields = record._asdict()
-    judges = {name: one._asdict() for name, one in fields.items() if isinstance(one, Judge)}
+    classifiers = {
+        name: one._asdict() for name, one in fields.items() if isinstance(one, Classifier)
+    }
     thresholds = {name: float(fields[name]) for name in RANGES}
-    stored = {"format": FORMAT, "settings": settings, "thresholds": thresholds, "judges": judges}
-    path.write_text(json.dumps(stored, default=rounded) + "\n")
+    stored = {"format": FORMAT, "settings": settings, "thresholds": thresholds}
+    path.write_text(json.dumps(stored | {"judges": classifiers}, default=rounded) + "\n")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,8 @@ from jaxbss.kernels.pytree import pytree, static
 from jaxbss.observation import Observation
 from jaxbss.source.model import SourceModel
 from jaxbss.talkers.network.bands import BAND_OF_BIN, N_FFT, SAMPLE_RATE, WIDTHS
-from jaxbss.talkers.network.layers import Weights
-from jaxbss.talkers.network.masks import band_masks
-from jaxbss.talkers.network.weights import load_weights
+from jaxbss.talkers.network.masks import Weights, band_masks
+from jaxbss.talkers.network.weights import load_weights, migrated
 
 FRAME_SECONDS = (0.03, 0.38)
 LEAST_GAIN, LEAST_VARIANCE = 0.01, 1e-5  # so that a wrong mask cannot rule a bin
@@ -54,6 +54,8 @@ class SpeechModel(SourceModel):
     def __post_init__(self) -> None:
         if isinstance(self.weights, str | os.PathLike):
             object.__setattr__(self, "weights", load_weights(self.weights))
+        elif isinstance(self.weights, Mapping):
+            object.__setattr__(self, "weights", migrated(self.weights))
 
     def init(self, observed: Observation, key: PRNGKeyArray) -> Variances:
         power = observed.power

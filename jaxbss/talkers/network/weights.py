@@ -1,6 +1,5 @@
-"""The weights' file: named arrays and a JSON header in an `.npz`, so loading runs no code."""
+"""The weights of a network, and their file: named arrays and a JSON header."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbss.io.archive import FROM_TRAINING, put_in_place, read_network
+from jaxbss.io.archive import FROM_TRAINING, read_network, write_archive
+from jaxbss.kernels.arrays import namespace
 from jaxbss.kernels.programs import is_traced
-from jaxbss.talkers.network.layers import Weights, shapes
-from jaxbss.talkers.network.migration import FORMAT_1, migrated
+from jaxbss.talkers.network.masks import N_PATCHES, Layout, Weights, shapes
 
-FORMAT = 2
+FORMAT = 3  # it has the layout of 2, whose header `np.savez` wrote
+# The network of format 1 was narrower and shallower, and saw no cues.
+FORMAT_1 = shapes(Layout(channels=48, cues=0, masks=3, slopes=2, trunk=5, across=False))
 SHIPPED = Path(__file__).with_name("weights.npz")
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -23,7 +24,7 @@ WeightsLike = Weights | str | os.PathLike[str] | None
 
 def load_weights(path: str | os.PathLike[str] | None = None) -> Weights:
     """The weights that ship with the package, or those that a training run wrote to `path`."""
-    path, layouts = SHIPPED if path is None else path, {1: FORMAT_1, FORMAT: shapes()}
+    path, layouts = SHIPPED if path is None else path, {1: FORMAT_1, 2: shapes(), FORMAT: shapes()}
     return migrated(read_weights(path, layouts, "speech network", "network"))
 
 
@@ -69,7 +70,27 @@ def save_weights(
     path: Path, weights: Weights, settings: Mapping[str, Any], version: int = FORMAT
 ) -> None:
     """In half precision, with the settings that made them. The file is whole or as it was."""
-    arrays: dict[str, Any] = {name: np.asarray(one, np.float16) for name, one in weights.items()}
-    partial = path.with_name(f".{path.name}.partial")
-    with put_in_place({partial: path}), partial.open("wb") as file:
-        np.savez(file, header=json.dumps({"format": version, "settings": settings}), **arrays)
+    arrays = {name: np.asarray(one, np.float16) for name, one in weights.items()}
+    write_archive(path, {"format": version, "settings": settings}, arrays)
+
+
+def migrated(weights: Weights) -> Weights:
+    """Weights of format 1 in the present layout, with zeros for all that they lack.
+
+    They compute what they did, and `jax.grad` reaches them. Those of any other layout pass.
+    """
+    if any(np.shape(weights.get(name, ())) != shape for name, shape in FORMAT_1.items()):
+        return weights
+    return {name: _widened(name, weights, shape) for name, shape in shapes().items()}
+
+
+def _widened(name: str, weights: Weights, shape: tuple[int, ...]) -> Any:
+    if name not in weights:
+        return np.zeros(shape, np.float32)
+    # One axis of these holds the channels of several patches or frames, side by side.
+    groups = {"down": (N_PATCHES, 1), "up": (1, N_PATCHES), "up.bias": (N_PATCHES,)}.get(
+        name, (3, 1) if name.endswith(".in") else (1,) * len(shape)
+    )
+    old, new = (np.c_[groups, np.array(one) // groups].ravel() for one in (FORMAT_1[name], shape))
+    margins = [(0, wide - narrow) for narrow, wide in zip(old, new, strict=True)]
+    return namespace(weights[name]).pad(weights[name].reshape(*old), margins).reshape(shape)

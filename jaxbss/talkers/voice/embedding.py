@@ -1,7 +1,18 @@
-"""A clip's voice, as a vector."""
+"""A clip's voice as a vector, and the voice model's layers.
 
+Convolutions over time and frequency lead into a time-delay network, as in Thienpondt, Desplanques
+and Demuynck, "Integrating frequency translational invariance in TDNNs and frequency positional
+information in 2D ResNets to enhance speaker verification", Interspeech 2021. The pooling is our
+own: each frame gives a vector, long if it says much, and an embedding is their plain sum. So a
+piece, a turn and a whole person are embedded by adding, and the network hears each frame once.
+
+The last layer also reads the convolutions directly. Their weights are few, so what they find holds
+for new voices better than what the later layers make of it.
+"""
+
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +20,30 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxbss.kernels.arrays import cuts, namespace
-from jaxbss.kernels.numerics import abs2, pad_last, peak, unit, zero_unless_finite
+from jaxbss.kernels.arrays import cuts, map_rows
+from jaxbss.kernels.numerics import abs2, matmul, pad_last, peak, unit, zero_unless_finite
 from jaxbss.kernels.programs import compiled, is_traced, program
 from jaxbss.signal.checks import require_finite
 from jaxbss.signal.transform import analyse
 from jaxbss.talkers.network.bands import N_BINS, N_FFT, SAMPLE_RATE
-from jaxbss.talkers.network.layers import Weights
+from jaxbss.talkers.network.masks import Weights, neighbours, normalised
 from jaxbss.talkers.network.weights import read_weights
 from jaxbss.talkers.options import require_speech
-from jaxbss.talkers.voice import layers
+from jaxbss.talkers.voice.samples import SILENT, require_clip
 
-FORMAT = 1
+FORMAT = 2  # it has the layout of 1, whose header `np.savez` wrote
 SHIPPED = Path(__file__).with_name("weights.npz")
-CHUNK = 256  # frames, with `layers.REACH` at each end that only serve as context
+CHUNK = 256  # frames, with `REACH` at each end that only serve as context
+N_MELS, SIZE = 96, 128  # bands in, and entries out
+LOWEST, HIGHEST = 50, 7800  # hertz
+PATCH = 4  # bands
+N_PATCHES = N_MELS // PATCH
+FINE, COARSE, TRUNK, WIDE = 32, 48, 192, 768  # channels
+EARLY = N_PATCHES // 2 * COARSE  # outputs of the convolutions
+STEPS = (1, 2, 3, 4)  # of the trunk's layers, in frames
+LEVEL_REACH = 8  # frames to each side that set a frame's level
+REACH = LEVEL_REACH + 3 + sum(STEPS)  # frames to each side on which its vector depends
+FLOOR = 1e-6  # of that level
 
 
 def embed_voice(
@@ -52,16 +73,12 @@ def embed_voice(
         True
     """
     x: Any = clip if is_traced(clip) else np.asarray(clip)
-    if x.ndim != 1 or x.dtype.kind not in "fi":
-        raise ValueError(
-            f"expected real samples of one channel, (samples,), but got {x.dtype} {x.shape}: give "
-            "one row, such as x[0], or use jax.vmap for a batch"
-        )
+    require_clip(x, "fi", ", or use jax.vmap for a batch")
     require_speech(len(x), sample_rate)
     if not is_traced(x):
         require_finite(x[None])
         if x.min() == x.max():
-            raise ValueError("the clip is silent: give one in which the person speaks")
+            raise ValueError(SILENT)
     weights = load_voice_weights() if weights is None else weights
     return (_as_program if is_traced((x, weights)) else _embedded)(x, weights, sample_rate)
 
@@ -72,7 +89,7 @@ def _embedded(x: Float[Any, " samples"], weights: Weights, sample_rate: float) -
     # A frame of the same duration has the same bins at any rate, so nothing is resampled.
     hop_length = round(N_FFT / 2 * sample_rate / SAMPLE_RATE)
     power = abs2(analyse((x - x.mean()).astype(np.float32), 2 * hop_length, hop_length))
-    mels = layers.to_mels(pad_last(power.T, 0, N_BINS - len(power)).T)
+    mels = to_mels(pad_last(power.T, 0, N_BINS - len(power)).T)
     return unit(_summed(weights, mels))
 
 
@@ -80,21 +97,108 @@ _as_program = compiled("sample_rate")(_embedded)
 
 
 def load_voice_weights(path: Path = SHIPPED) -> Weights:
-    return read_weights(path, {FORMAT: layers.shapes()}, "voice model", "voice")
+    return read_weights(path, {1: shapes(), FORMAT: shapes()}, "voice model", "voice")
 
 
 def _summed(weights: Weights, mels: Float[Any, "frames mels"]) -> Float[Array, " size"]:
     """One compiled chunk after another, so that every length shares the program."""
-    stride = CHUNK - 2 * layers.REACH
+    stride = CHUNK - 2 * REACH
     starts = np.arange(0, len(mels), stride, dtype=np.int32)
-    padded = pad_last(mels.T, layers.REACH, starts[-1] + stride + layers.REACH - len(mels))
+    padded = pad_last(mels.T, REACH, starts[-1] + stride + REACH - len(mels))
     chunks = cuts(padded, starts, CHUNK).transpose(1, 2, 0)
-    if namespace(chunks) is np:
-        weights = jax.device_put(weights)
-        return jnp.asarray(np.sum([_chunk_sum(weights, chunk) for chunk in chunks], 0))
-    return jax.lax.map(lambda chunk: _chunk_sum(weights, chunk), chunks).sum(0)
+    return jnp.asarray(map_rows(partial(_chunk_sum, jax.device_put(weights)), chunks).sum(0))
 
 
 @program()
 def _chunk_sum(weights: Weights, mels: Float[Array, "frames mels"]) -> Float[Array, " size"]:
-    return layers.frame_vectors(weights, mels)[layers.REACH : -layers.REACH].sum(0)
+    return frame_vectors(weights, mels)[REACH:-REACH].sum(0)
+
+
+class Hidden(NamedTuple):
+    attention: Float[Array, "frames 1"]
+    late: Float[Array, "frames size"]
+    early: Float[Array, "frames early"]
+
+
+def shapes() -> dict[str, tuple[int, ...]]:
+    """Of every weight. A layer has a matrix under its name, and a bias."""
+    layers = {
+        "coarsen": (2 * FINE, COARSE),
+        "down": (EARLY, TRUNK),
+        **{f"trunk{k}": (3 * TRUNK, TRUNK) for k in range(len(STEPS))},
+        "wide": (TRUNK, WIDE),
+        "vector": (WIDE, SIZE),
+        "attention": (TRUNK, 1),
+        "readout": (SIZE + EARLY, SIZE),
+    }
+    return {
+        **layers,
+        **{f"{name}.bias": shape[1:] for name, shape in layers.items()},
+        # A convolution's bias differs by patch, which tells it where in the spectrum it is.
+        "stem": (9 * PATCH, FINE),
+        "stem.bias": (N_PATCHES, FINE),
+        "fine": (3 * FINE, 3 * FINE),
+        "fine.bias": (N_PATCHES, FINE),
+        "coarse": (3 * COARSE, 3 * COARSE),
+        "coarse.bias": (N_PATCHES // 2, COARSE),
+    }
+
+
+def to_mels(power: Float[Any, "*batch bins frames"]) -> Float[Any, "*batch frames mels"]:
+    """From the bins of the speech network's frames."""
+    rows = power.swapaxes(-1, -2)
+    mels = matmul(rows.reshape(-1, N_BINS), _mel_filters().astype(power.dtype))
+    return mels.reshape(*rows.shape[:-1], N_MELS)
+
+
+def frame_vectors(
+    weights: Weights, mels: Float[Array, "frames mels"]
+) -> Float[Array, "frames size"]:
+    """From powers every 32 ms, at about unit scale. Digital silence gives zeros."""
+    attention, late, early = hidden(weights, mels)
+    both = jnp.concatenate([late, early], 1)
+    return attention * (matmul(both, weights["readout"]) + weights["readout.bias"][None])
+
+
+def hidden(weights: Weights, mels: Float[Array, "frames mels"]) -> Hidden:
+    """All but the last layer."""
+
+    def product(name: str, x: Array) -> Array:
+        return matmul(x.reshape(-1, x.shape[-1]), weights[name]).reshape(*x.shape[:-1], -1)
+
+    def dense(name: str, x: Array) -> Array:
+        return product(name, x) + weights[f"{name}.bias"][None]
+
+    def convolved(name: str, x: Array) -> Array:
+        # Adding the three frames' shares after the product takes a third of the memory.
+        before, now, after = jnp.split(product(name, neighbours(x, 1, axis=1)), 3, -1)
+        edge = jnp.zeros_like(now[:1])
+        around = jnp.concatenate([edge, before[:-1]]) + jnp.concatenate([after[1:], edge])
+        return jax.nn.relu(now + around + weights[f"{name}.bias"][None])
+
+    x = _features(mels).reshape(len(mels), N_PATCHES, PATCH)
+    x = jax.nn.relu(dense("stem", neighbours(neighbours(x, 1, axis=1), 1)))
+    x += convolved("fine", x)
+    x = dense("coarsen", x.reshape(-1, 2 * FINE)).reshape(len(x), -1, COARSE)
+    x += convolved("coarse", x)
+    early = normalised(x.reshape(len(x), -1))
+    trunk = dense("down", early)
+    for k, step in enumerate(STEPS):
+        trunk += jax.nn.relu(dense(f"trunk{k}", neighbours(normalised(trunk), step)))
+    trunk = normalised(trunk)
+    attention = jax.nn.sigmoid(dense("attention", trunk)) * (mels.max(1, keepdims=True) > 0)
+    return Hidden(attention, dense("vector", jax.nn.relu(dense("wide", trunk))), early)
+
+
+def _features(mels: Float[Array, "frames mels"]) -> Float[Array, "frames mels"]:
+    """Log powers against the level nearby, so that loud and soft talkers can follow each other."""
+    width = 2 * LEVEL_REACH + 1
+    level = jax.lax.reduce_window(mels.mean(1), 0.0, jax.lax.add, (width,), (1,), "SAME") / width
+    return jnp.log(mels / (level[:, None] + FLOOR**2) + FLOOR) / 3 + 1.3
+
+
+@cache
+def _mel_filters() -> Float[np.ndarray, "bins mels"]:
+    edges = np.geomspace(LOWEST + 700, HIGHEST + 700, N_MELS + 2) - 700
+    hertz = np.linspace(0, SAMPLE_RATE / 2, N_BINS)
+    return np.stack([np.interp(hertz, edges[k : k + 3], [0, 1, 0]) for k in range(N_MELS)], 1)

@@ -1,4 +1,4 @@
-"""Fitting a judge to labelled cases."""
+"""Fitting a classifier to labelled cases."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,9 +8,9 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxbss.talkers.diarization.record import Judge
+from jaxbss.talkers.diarization.record import Classifier
 
-# On scenes that they had not seen, narrower, more shaken or more decayed judges did no better.
+# On scenes that they had not seen, narrower, more shaken or more decayed classifiers did no better.
 WIDTH, JITTER, DECAY = 48, 0.1, 0.3
 BATCH = 512
 MEMBERS = 4  # of a committee: each adds 100 kB to the record
@@ -35,20 +35,20 @@ def of_one_scene(parts: Sequence[Cases]) -> list[Cases]:
     return [part.scaled(total**-0.5) for part in parts if total > 0]
 
 
-def committee(cases: Cases, n_steps: int, towers: Sequence[slice] = (slice(None),)) -> Judge:
-    """The mean of judges from several starts, as one judge. A single one's close calls are chance.
+def committee(cases: Cases, n_steps: int, towers: Sequence[slice] = (slice(None),)) -> Classifier:
+    """The mean of classifiers from several starts, as one. A single one's close calls are chance.
 
     See Hansen and Salamon, "Neural network ensembles", IEEE TPAMI 1990.
     """
     members = [fitted(cases, n_steps, towers, seed) for seed in range(MEMBERS)]
     *_, hidden, hidden_bias, output, output_bias = zip(*members, strict=True)
     wide = np.hstack(hidden), np.hstack(hidden_bias), np.hstack(output) / MEMBERS
-    return Judge(*members[0][:2], *wide, np.mean(output_bias))
+    return Classifier(*members[0][:2], *wide, np.mean(output_bias))
 
 
 def fitted(
     cases: Cases, n_steps: int, towers: Sequence[slice] = (slice(None),), seed: int = 0
-) -> Judge:
+) -> Classifier:
     """The sum of small perceptrons, which each see one slice of the cues.
 
     The cues are shaken by `JITTER` deviations, since there are few scenes and fewer voices.
@@ -63,8 +63,8 @@ def fitted(
     optimiser = optax.adamw(optax.cosine_decay_schedule(0.005, n_steps), weight_decay=DECAY)
 
     def loss(weights: Any, cues: Any, labels: Any) -> Any:
-        judge = Judge(mean, deviation, sees * weights[0], *weights[1:])
-        return optax.sigmoid_binary_cross_entropy(judge(cues), labels).mean()
+        classifier = Classifier(mean, deviation, sees * weights[0], *weights[1:])
+        return optax.sigmoid_binary_cross_entropy(classifier(cues), labels).mean()
 
     def step(carry: Any, drawn: Any) -> tuple[Any, None]:
         (weights, state), (rows, key) = carry, drawn
@@ -77,4 +77,4 @@ def fitted(
     rows = np.int32(rng.choice(len(chances), (n_steps, BATCH), p=chances / chances.sum()))
     drawn = rows, jax.random.split(jax.random.key(seed), n_steps)
     (weights, _), _ = jax.lax.scan(step, (first, optimiser.init(first)), drawn)
-    return Judge(mean, deviation, *jax.device_get(weights))
+    return Classifier(mean, deviation, *jax.device_get(weights))
