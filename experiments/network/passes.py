@@ -13,7 +13,7 @@ import jaxbss
 from experiments.network.losses import Example, Gentler, Losses, losses, product
 from jaxbss.kernels.numerics import abs2
 from jaxbss.signal.transform import analyse, synthesise
-from jaxbss.spatial.beamformers import mask_weights
+from jaxbss.spatial.beamforming import mask_weights
 from jaxbss.talkers.beamforming import MVDR
 from jaxbss.talkers.network.bands import HOP_LENGTH, N_FFT, Cues, to_bins
 from jaxbss.talkers.network.masks import CHUNK, Masks, Weights

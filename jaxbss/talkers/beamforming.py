@@ -20,8 +20,8 @@ from jaxbss.kernels.delays import at_lags
 from jaxbss.kernels.numerics import abs2, peak
 from jaxbss.signal.transform import analyse, synthesise
 from jaxbss.signal.windows import runs
-from jaxbss.spatial import beamformers
-from jaxbss.spatial.beamformers import Filters, Weights
+from jaxbss.spatial import beamforming
+from jaxbss.spatial.beamforming import Filters, Weights
 from jaxbss.talkers.network.bands import SAMPLE_RATE
 from jaxbss.talkers.presence import (
     MOST_CHANNELS,
@@ -89,7 +89,7 @@ def beamformed(
         xp = namespace(X, Y, bins)
         wider = xp.concatenate([bins[:1] - 1, bins, bins[-1:] + 1]).clip(0, n_bins - 1)
         heard, guess = xp.asarray(X)[wider], xp.asarray(Y)[wider]
-        smooth = beamformers.blurred if settings.distortion_weight else lambda power: power
+        smooth = beamforming.blurred if settings.distortion_weight else lambda power: power
         own, rest = (
             smooth(abs2(Z).swapaxes(0, 1)).swapaxes(0, 1)[1:-1]
             for Z in (guess, heard[:, mics[:, 0]] - guess)
@@ -173,13 +173,13 @@ def _within(spans: Sequence[slice], values: Any) -> Any:
 
 
 def _wiener(z: Vectors, heard: Any, own: Weights, rest: Weights, distortion: float) -> Filters:
-    speech, noise = beamformers.power_weights(own, rest, (own + rest).mean(-1, keepdims=True))
-    return beamformers.wiener(z, heard, speech, distortion * noise)
+    speech, noise = beamforming.power_weights(own, rest, (own + rest).mean(-1, keepdims=True))
+    return beamforming.wiener(z, heard, speech, distortion * noise)
 
 
 def _mvdr(z: Vectors, reference: Any, own: Weights, rest: Weights) -> Filters:
-    speech, noise = (covariance.covariances(z, one) for one in beamformers.mask_weights(own, rest))
-    return beamformers.mvdr(speech, beamformers.invertible(noise), reference)
+    speech, noise = (covariance.covariances(z, one) for one in beamforming.mask_weights(own, rest))
+    return beamforming.mvdr(speech, beamforming.invertible(noise), reference)
 
 
 class Packing(NamedTuple):

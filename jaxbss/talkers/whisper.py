@@ -88,12 +88,9 @@ class Whisper:
         batch: list[Passage] = []
         for passage in passages:
             seconds = sum(len(one.samples) / RATE + PAUSE for one in (*batch, passage))
-            is_full = (
-                seconds > WINDOW or seconds * self._paces.get(passage.language, 0) > BATCH_TOKENS
-            )
-            if batch and (
-                is_full or passage.language != batch[0].language or not self._network.heads
-            ):
+            tokens = seconds * self._paces.get(passage.language, 0)
+            is_full = seconds > WINDOW or tokens > BATCH_TOKENS or not self._network.heads
+            if batch and (is_full or passage.language != batch[0].language):
                 yield batch
                 batch = []
             batch.append(passage)
@@ -243,10 +240,8 @@ class Languages:
                 yield Phrase(line, utterance, slice(start, start := start + len(x)), seconds, guess)
 
     def _languages(self, phrases: Sequence[Phrase]) -> Iterator[int]:
-        seconds, guesses = (
-            np.array([one.seconds for one in phrases]),
-            [one.guess for one in phrases],
-        )
+        seconds = np.array([one.seconds for one in phrases])
+        guesses = [one.guess for one in phrases]
         usual = self._first
         if usual < 0 or seconds.sum() > ENOUGH:
             likeliest = np.argsort(-seconds @ np.exp(guesses))[:TRIAL_LANGUAGES].tolist()

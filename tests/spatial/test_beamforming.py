@@ -11,7 +11,7 @@ from experiments import peers
 from experiments.rooms import SimulatedRoom, play
 from jaxbss.separation.plan import Timing
 from jaxbss.separation.streaming import causal
-from jaxbss.spatial import beamformers
+from jaxbss.spatial import beamforming
 from tests.mixtures import assert_close, spectrogram
 from tests.people import conversation, gain, heard
 
@@ -165,16 +165,16 @@ def test_guided_masks_and_a_beamformer_separate_a_conversation():
 @pytest.mark.parametrize("launch", [lambda function: function, jax.jit], ids=["numpy", "jax"])
 def test_the_wiener_fits_of_auto_and_find_talkers_are_plain_least_squares(lags, launch, x64):
     def fit(x, own, rest):
-        z = beamformers.with_frames(x, lags, x.shape[-1])
-        weights = beamformers.power_weights(own, rest, own.mean())
-        return beamformers.wiener(z, x[:, None, :2], *weights) @ z[:, None]
+        z = beamforming.with_frames(x, lags, x.shape[-1])
+        weights = beamforming.power_weights(own, rest, own.mean())
+        return beamforming.wiener(z, x[:, None, :2], *weights) @ z[:, None]
 
     own, rest = MASKS[:, :, None] + 0.01
     for x, a, b, y in zip(
         X.swapaxes(0, 1), own, rest, launch(fit)(X.swapaxes(0, 1), own, rest), strict=True
     ):
         z = with_lags(x, lags)
-        cancel, keep = ((power / own.mean() + beamformers.POWER_FLOOR) ** -0.5 for power in (a, b))
+        cancel, keep = ((power / own.mean() + beamforming.POWER_FLOOR) ** -0.5 for power in (a, b))
         rows, wanted = np.hstack([z * keep, z * cancel]), np.hstack([x[:2] * keep, 0 * x[:2]])
         assert_close(y[0], np.linalg.lstsq(rows.T, wanted.T)[0].T @ z, 1e-4)
 

@@ -19,7 +19,7 @@ from jaxbss.kernels.numerics import abs2, averaged, share, tiny, total, unit
 from jaxbss.kernels.programs import program
 from jaxbss.signal.transform import analyse
 from jaxbss.signal.windows import Window, runs
-from jaxbss.spatial import beamformers
+from jaxbss.spatial.beamforming import wiener
 from jaxbss.talkers import gss
 from jaxbss.talkers.diarization.record import Record
 from jaxbss.talkers.gss import CLASSES, FRAMES, Clusters, PerFrame, Points, padded
@@ -272,7 +272,7 @@ def _beamformed_mels(z: Vectors, heard: Any, mask: np.ndarray) -> Float[np.ndarr
     """Unlike MVDR, a Wiener filter stresses the bands in which a voice is strong, which helps."""
     if z.shape[1] > 1:
         speech = mask[:, None]
-        filters = beamformers.wiener(z, heard[:, None, None], speech, np.maximum(1 - speech, 0))
+        filters = wiener(z, heard[:, None, None], speech, np.maximum(1 - speech, 0))
         heard = covariance.filtered(filters, z)[:, 0, 0]
     gain = MASK_FLOOR + (1 - MASK_FLOOR) * averaged(averaged(mask, 3, 0), 3)
     return to_mels(abs2(heard) * gain**2)
