@@ -20,6 +20,7 @@ class Options(NamedTuple):
     n_basis: int | None = None
     ref_mic: int | Literal["auto", "best"] | None = "auto"
     seed: Any = 0
+    order: Literal["loudest-first", "model"] = "loudest-first"
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> "Options":

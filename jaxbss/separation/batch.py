@@ -16,7 +16,7 @@ from jaxbss.kernels.programs import compiled
 from jaxbss.notes import errors_about, warn_of
 from jaxbss.options import Options, require_count
 from jaxbss.separation.plan import Plan
-from jaxbss.separation.screening import Screened, screen
+from jaxbss.separation.preparation import Prepared, prepare
 from jaxbss.separation.whole import execute
 from jaxbss.threads import one_blas_thread
 
@@ -54,9 +54,9 @@ def separate_batch(
     require_count("memory_budget", memory_budget)
     devices, chosen = tuple(jax.local_devices()), Options.of(options)
     results: dict[int, Array] = {}
-    jobs = (_screen(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
+    jobs = (_prepare(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
     for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
-        images = _separate_group(list(group.values()), sample_rate, devices)
+        images = _separate_group(list(group.values()), devices)
         for (index, job), y in zip(group.items(), images, strict=False):
             results[index], _ = job.restore(y)
             warn_of(job.notes, f"recording {index}: ")
@@ -81,14 +81,14 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
 
 
 @one_blas_thread()
-def _screen(index: int, x: ArrayLike, sample_rate: float, options: Options) -> Screened:
+def _prepare(index: int, x: ArrayLike, sample_rate: float, options: Options) -> Prepared:
     if isinstance(x, jax.core.Tracer):
         raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
     with errors_about(f"recording {index}"):
-        return screen(x, sample_rate, options, in_batch=True)
+        return prepare(x, sample_rate, options, in_batch=True)
 
 
-def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Screened) -> int:
+def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Prepared) -> int:
     """On a CPU, a device takes one recording at a time, which is both fastest and smallest."""
     fitting = min(max(memory_budget // job.plan.memory, 1), MOST_PER_DEVICE)
     per_device = 1 << (fitting.bit_length() - 1)
@@ -96,10 +96,10 @@ def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Screened) -> 
 
 
 def _groups(
-    jobs: Iterable[Screened], size: Callable[[Screened], int]
-) -> Iterator[dict[int, Screened]]:
+    jobs: Iterable[Prepared], size: Callable[[Prepared], int]
+) -> Iterator[dict[int, Prepared]]:
     """Recordings that can share a program, by index, as soon as there are enough of them."""
-    waiting: dict[Any, dict[int, Screened]] = defaultdict(dict)
+    waiting: dict[Any, dict[int, Prepared]] = defaultdict(dict)
     for index, job in enumerate(jobs):
         kind = (job.plan, job.x.shape, job.x.dtype, len(job.mics))
         waiting[kind][index] = job
@@ -109,38 +109,32 @@ def _groups(
 
 
 @one_blas_thread()
-def _separate_group(
-    jobs: list[Screened], sample_rate: float, devices: tuple[Any, ...]
-) -> Iterable[Any]:
+def _separate_group(jobs: list[Prepared], devices: tuple[Any, ...]) -> Iterable[Any]:
     first = jobs[0]
     if len(jobs) == 1:
-        return [execute(first.x, first.mics, first.seed, first.method, first.plan, sample_rate)[0]]
+        return [execute(first.x, first.mics, first.seed, first.algo, first.plan)[0]]
     # A last, short group is filled up to a power of two per device, to limit the programs.
     per_device = 1 << (-(-len(jobs) // len(devices)) - 1).bit_length()
     filled = jobs + [first] * (per_device * len(devices) - len(jobs))
     x, mics = np.stack([job.x for job in filled]), np.stack([job.mics for job in filled])
     mesh = Mesh(np.array(devices), ("batch",))
     with jax.set_mesh(mesh):  # in place of any that the caller has set
-        return np.asarray(
-            _sharded(x, mics, first.seed, first.method, first.plan, sample_rate, mesh)
-        )
+        return np.asarray(_sharded(x, mics, first.seed, first.algo, first.plan, mesh))
 
 
-@compiled("plan", "sample_rate", "mesh")
+@compiled("plan", "mesh")
 def _sharded(
     x: Float[Any, "recordings channels samples"],
     mics: Int[Any, "recordings microphones"],
     seed: Array,
-    method: Algorithm | None,
+    algo: Algorithm | None,
     plan: Plan,
-    sample_rate: float,
     mesh: Mesh,
 ) -> Array:
-    def on_device(x: Array, mics: Array, seed: Array, method: Algorithm | None) -> Array:
-        one = partial(execute, seed=seed, method=method, plan=plan, sample_rate=sample_rate)
-        return map_mixtures(one, x, mics)[0]
+    def on_device(x: Array, mics: Array, seed: Array, algo: Algorithm | None) -> Array:
+        return map_mixtures(partial(execute, seed=seed, algo=algo, plan=plan), x, mics)[0]
 
     split, whole = PartitionSpec("batch"), PartitionSpec()
     specs = (split, split, whole, whole)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return sharded(x, mics, seed, method)
+    return sharded(x, mics, seed, algo)

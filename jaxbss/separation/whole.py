@@ -1,6 +1,5 @@
 """From a recording to its sources."""
 
-import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,24 +8,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.core.algorithm import Algorithm
-from jaxbss.core.recipes import build
 from jaxbss.kernels.arrays import Progress, jit_unless_numpy, namespace
 from jaxbss.kernels.numerics import peak
-from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.kernels.programs import compiled
 from jaxbss.notes import Note, warn_of
 from jaxbss.options import Options
-from jaxbss.separation import plan as planning
 from jaxbss.separation import waveform
 from jaxbss.separation.auto import procedure
-from jaxbss.separation.plan import Plan
-from jaxbss.separation.screening import rate_notes, screen
-from jaxbss.separation.waveform import on_host
-from jaxbss.signal.checks import require_waveform
+from jaxbss.separation.plan import Plan, rate_notes
+from jaxbss.separation.preparation import as_seed, checked, prepare
+from jaxbss.separation.waveform import Images, Losses, Mics, Samples, on_host
 from jaxbss.signal.faults.scan import Scan
 from jaxbss.threads import one_blas_thread
 
-# A job of this many bytes times iterations takes about a second: time to report progress.
-WORK_PER_CHUNK = 10**10
 OFFSET_SHARE = 1e-3  # of a channel's power: a smaller DC offset does no harm
 
 
@@ -91,13 +85,15 @@ def separate(
     n_basis: int | None = None,
     ref_mic: int | Literal["auto", "best"] | None = "auto",
     seed: Int[ArrayLike, ""] = 0,
+    order: Literal["loudest-first", "model"] = "loudest-first",
 ) -> Float[Array, "sources *microphones samples"]:
     """Separate a recording into its sources. Works under `jit`, `vmap` and `grad`.
 
     Args:
         x: the recording, (channels, samples), with two channels or more.
         sample_rate: in hertz. It only sets the default frames.
-        method: "auto", a name such as "m-ilrma", or a recipe's result such as `m_ilrma(gamma=0.1)`.
+        method: "auto", a name such as "m-ilrma", or any `Algorithm`, such as `m_ilrma(gamma=0.1)`.
+            For one that holds an array for each bin, also give `n_fft`.
         n_sources: by default, the number of channels.
         n_iter: by default 100; fewer for "auto", and with more sources than channels.
         n_fft: the frame in samples. By default "auto" tries several, and the others take about
@@ -108,11 +104,13 @@ def separate(
             channel of which it has the largest share; or None for every channel. "auto" is
             channel 0, but a source which that barely hears, as in a call, is given at its best.
         seed: of the random start.
+        order: "model" keeps the sources in the method's own order, for one that knows which is
+            which. "auto" has none, nor has a demixing method with fewer sources than channels.
 
     Returns:
         (sources, samples), or (sources, channels, samples) if `ref_mic` is None. They have the
-        input's length and level and no delay, and come loudest first. They add up to the input,
-        unless they are given at different channels.
+        input's length and level and no delay. They add up to the input, unless they are given at
+        different channels.
 
     Raises:
         ValueError: for a wrong shape or option, a NaN, or a size past the limits.
@@ -123,8 +121,8 @@ def separate(
         >>> np.allclose(y.sum(0), x[0], atol=1e-4)
         True
     """
-    options = Options(method, n_sources, n_iter, n_fft, hop_length, n_basis, ref_mic, seed)
-    result = separate_whole(x, sample_rate, options)
+    options = Options(method, n_sources, n_iter, n_fft, hop_length, n_basis, ref_mic, seed, order)
+    result = _separate(x, sample_rate, options)
     warn_of(result.notes)
     return result.sources
 
@@ -151,14 +149,39 @@ def separate_with_details(
         >>> jaxbss.separate_with_details(x, 16_000, method="auxiva").plan.frames
         (Frame(n_fft=4096, hop_length=1024),)
     """
-    result = separate_whole(x, sample_rate, Options.of(options), with_losses, progress)
+    result = _separate(x, sample_rate, Options.of(options), with_losses, progress)
     warn_of(result.notes)
     return result
 
 
+def _separate(
+    x: Samples,
+    sample_rate: float,
+    options: Options,
+    with_losses: bool = False,
+    progress: Progress | None = None,
+) -> Separation:
+    if not isinstance(x, jax.core.Tracer) or progress:
+        return separate_whole(x, sample_rate, options, with_losses, progress)
+    # Under `vmap` or `grad` alone, every operation would leave a program for every length.
+    checked(x, sample_rate, options)
+    algo = options.method if isinstance(options.method, Algorithm) else None
+    fixed = options._replace(method=None if algo else options.method, seed=0)
+    result = _as_one_program(x, algo, as_seed(options.seed), sample_rate, fixed, with_losses)
+    return noted(result, rate_notes(sample_rate))
+
+
+@compiled("sample_rate", "fixed", "with_losses")
+def _as_one_program(
+    x: Array, algo: Any, seed: Array, sample_rate: float, fixed: Options, with_losses: bool
+) -> Separation:
+    options = fixed._replace(method=algo or fixed.method, seed=seed)
+    return separate_whole(x, sample_rate, options, with_losses)
+
+
 @one_blas_thread()
 def separate_whole(
-    x: Float[ArrayLike, "channels samples"],
+    x: Samples,
     sample_rate: float,
     options: Options,
     with_losses: bool = False,
@@ -167,89 +190,37 @@ def separate_whole(
     scan: Scan | None = None,
 ) -> Separation:
     """`separate_with_details`, with no warnings. `keep_length` plans as if gaps held sound."""
-    if not isinstance(x, jax.core.Tracer) or progress:
-        return _separate(x, sample_rate, options, with_losses, progress, keep_length, scan)
-    # Under `vmap` or `grad` alone, every operation would leave a program for every length.
-    require_waveform(x)
-    planning.plan(x.shape[0], x.shape[1], sample_rate, options)
-    recipe = options.method if isinstance(options.method, Algorithm) else None
-    seed = options.seed if is_traced(options.seed) else np.asarray(options.seed).astype(np.uint32)
-    fixed = options._replace(method=None if recipe else options.method, seed=0)
-    result = _as_one_program(x, recipe, seed, sample_rate, fixed, with_losses)
-    return noted(result, rate_notes(sample_rate))
-
-
-@compiled("sample_rate", "options", "with_losses")
-def _as_one_program(
-    x: Array,
-    recipe: Algorithm | None,
-    seed: Int[Any, ""],
-    sample_rate: float,
-    options: Options,
-    with_losses: bool,
-) -> Separation:
-    given = options._replace(method=recipe or options.method, seed=seed)
-    return _separate(x, sample_rate, given, with_losses)
-
-
-def _separate(
-    x: Float[ArrayLike, "channels samples"],
-    sample_rate: float,
-    options: Options,
-    with_losses: bool,
-    progress: Progress | None = None,
-    keep_length: bool = False,
-    scan: Scan | None = None,
-) -> Separation:
-    job = screen(x, sample_rate, options, keep_length=keep_length, scan=scan)
-    images, weights, losses = execute(
-        job.x, job.mics, job.seed, job.method, job.plan, sample_rate, with_losses, progress
-    )
+    job = prepare(x, sample_rate, options, keep_length=keep_length, scan=scan)
+    plan = job.plan._replace(with_losses=with_losses)
+    images, weights, losses = execute(job.x, job.mics, job.seed, job.algo, plan, progress)
     sources, ref_mic = job.restore(images)
     return noted(Separation(sources, job.plan, weights, losses, ref_mic), job.notes)
 
 
 def execute(
-    x: Float[Any, "channels samples"],
-    mics: Int[Any, " microphones"],
+    x: Samples,
+    mics: Mics,
     seed: Int[Any, ""],
-    method: Algorithm | None,
+    algo: Algorithm | None,
     plan: Plan,
-    sample_rate: float,
-    with_losses: bool = False,
     progress: Progress | None = None,
-    regroups: bool = True,
-) -> tuple[Float[Array, "sources microphones samples"], Array, Array | None]:
-    """The pure part of a separation: the images, each frame's weight, and the losses."""
+) -> tuple[Images, Float[Array, " frames"], Losses]:
+    """The pure part of a separation, by `algo` or else by `auto`.
+
+    It gives the images in the model's order, each frame's weight, and the losses.
+    """
     scaled, offset, level = _enter(x)
     # What `jax.random.key(seed)` gives, but it would compile a program.
     key = jax.random.wrap_key_data(namespace(seed).stack([seed - seed, seed]), impl="threefry2x32")
-    if plan.method == "auto":
-        images, weights, losses = procedure.separate(
-            scaled, key, mics, plan, sample_rate, with_losses, progress, regroups
-        )
+    if algo is None:
+        images, weights, losses = procedure.separate(scaled, key, mics, plan, progress)
     else:
-        arguments = (_algorithm(method, plan), scaled, key, mics, plan.frames[0], plan.n_iter)
-        n_chunks = _count_chunks(plan) if progress else 1
-        images, losses = waveform.apply(*arguments, with_losses, n_chunks, progress)
+        images, losses = waveform.apply(algo, scaled, key, mics, plan.frames[0], plan, progress)
         weights = jax.device_put(np.ones(1, scaled.dtype))
-    images = _leave(on_host(images), scaled, offset, level, mics)
+    images = (on_host(images) + offset[mics][None] / len(images)) * level
     if progress is not None:
         progress(1.0)
     return images, weights, losses
-
-
-def _algorithm(method: Algorithm | None, plan: Plan) -> Algorithm:
-    if method is not None:
-        return dataclasses.replace(method, n_sources=plan.n_sources)
-    bases = {} if plan.n_basis is None else {"n_basis": plan.n_basis}
-    return build(plan.method, n_sources=plan.n_sources, **bases)
-
-
-def _count_chunks(plan: Plan) -> int:
-    """Equal chunks share one compiled program."""
-    most = min(plan.memory * plan.n_iter // WORK_PER_CHUNK, 10)
-    return max((count for count in range(1, most + 1) if plan.n_iter % count == 0), default=1)
 
 
 @jit_unless_numpy()
@@ -263,12 +234,3 @@ def _enter(x: Array) -> tuple[Array, Array, Array]:
     mean, power = (x.sum(1, keepdims=True) / count, (x**2).sum(1, keepdims=True) / count)
     offset = xp.where(sound & (mean**2 > OFFSET_SHARE * power), mean, 0)
     return x - offset, offset, level
-
-
-@jit_unless_numpy()
-def _leave(images: Array, x: Array, offset: Array, level: Array, mics: Array) -> Array:
-    """The images loudest first, at the recording's level, each with a share of the offset."""
-    # Filters ring on into padding, which must not count.
-    energy = (images**2 * waveform.span(x)[None, None]).sum((1, 2))
-    order = namespace(energy).argsort(-energy, stable=True)
-    return (images[order] + offset[mics][None] / len(images)) * level

@@ -3,7 +3,8 @@
 Sources are matched by the dot products of a cue. The usual one is `activity`, the correlation of
 power ratios over time (Sawada, Araki and Makino, "Measuring dependence of bin-wise separated
 signals for permutation alignment in frequency-domain BSS", ISCAS 2007). The several tries and the
-shrinking neighbourhoods of `align` are our own.
+shrinking neighbourhoods of `align` are our own. The same cues let `group` fold a demixing matrix's
+outputs into fewer sources.
 """
 
 from typing import Any
@@ -14,10 +15,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.arrays import argmax, namespace, stop_gradient
 from jaxbss.kernels.assignment import best_order, good_order
-from jaxbss.kernels.numerics import einsum, matmul, share, unit
-from jaxbss.kernels.pytree import iterate
+from jaxbss.kernels.iteration import iterate
+from jaxbss.kernels.numerics import einsum, matmul, share, tiny, unit
 from jaxbss.observation import Support
 
 Order = Int[Array, "sources bins"]
@@ -55,7 +56,7 @@ def match_bins(
     known: Cues, found: Cues, bins: Array, reach: ArrayLike = NEARBY, allowed: Allowed = None
 ) -> Order:
     """`match` in each bin, with the mean of the known cues over the nearby bins that count."""
-    return _order(correlations(known, found, bins, reach), allowed).T
+    return _order(_correlations(known, found, bins, reach), allowed).T
 
 
 def align(power: Cues, support: Support, allowed: Allowed = None) -> Order:
@@ -64,13 +65,51 @@ def align(power: Cues, support: Support, allowed: Allowed = None) -> Order:
     Bins are matched with the mean of all bins, and then with the means of ever nearer ones, since
     a voice's bands are not active quite together.
     """
-    cues = activity(jax.lax.stop_gradient(power), support.frames)
+    cues = activity(stop_gradient(power), support.frames)
 
     def nearer(order: Order, reach: Array) -> tuple[Order, None]:
         return match_bins(reorder(cues, order), cues, support.bins, reach, allowed), None
 
     first = _match_all(cues, support.bins, allowed)
     return jax.lax.scan(nearer, first, jnp.asarray(REACHES, cues.dtype))[0]
+
+
+def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:
+    """Apply `align`'s order to an array whose first axis is sources."""
+    others = [axis for axis in range(1, values.ndim) if axis != bin_axis]
+    xp = namespace(values, order)
+    return xp.take_along_axis(values, xp.expand_dims(order, others), 0)
+
+
+def group(
+    power: Float[Array, "outputs bins frames"], support: Support, n_sources: int
+) -> Float[Array, "sources outputs bins"]:
+    """1 where an output belongs to a source, else 0. `power` is as the microphones hear it.
+
+    Whole outputs are grouped first, and then each bin of each output picks the group it follows.
+    """
+    xp, power = namespace(power), stop_gradient(power)
+    power = (power + tiny(power) ** 2) * support.frames[None, None]
+    one_hot = xp.eye(n_sources, dtype=power.dtype)
+    first = one_hot[_owners(power, support, n_sources)]
+    groups = envelopes(xp.sqrt(einsum("mn,mft->nft", first, power)), support.frames)
+    # A faint output's own envelope is all reverberation, but its share still tells its owner.
+    outputs = envelopes(xp.sqrt(power), support.frames) + activity(power, support.frames)
+    return one_hot[argmax(_correlations(groups, outputs, support.bins), 1)].T
+
+
+def _owners(power: Array, support: Support, n_sources: int) -> Int[Array, " outputs"]:
+    """Each source is led by the loudest output that is unlike the leaders before it."""
+    xp, outputs = namespace(power), np.arange(len(power), dtype=np.int32)
+    energy = power[:, 2:].sum((1, 2))  # a DC offset lies in the first two bins
+    envelope = envelopes(xp.sqrt(power).sum(1), support.frames)
+    similarity = einsum("it,jt->ij", envelope, envelope)
+    novelty, leaders = xp.ones_like(energy), []
+    for _ in range(n_sources):
+        leader = argmax(energy * novelty)
+        novelty = xp.where(outputs == leader, -1, xp.minimum(novelty, 1 - similarity[leader]))
+        leaders.append(leader)
+    return argmax(similarity[xp.stack(leaders)])
 
 
 def _order(scores: Float[Array, "*batch sources sources"], allowed: Allowed) -> Array:
@@ -96,10 +135,10 @@ def _match_all(envelope: Array, weights: Float[Array, " bins"], allowed: Allowed
     blank = jnp.zeros((TRIES, n_bins, n_sources), jnp.int32), jnp.zeros(TRIES, weights.dtype)
     (_, orders, agreement), _ = iterate(matched, (centroids, *blank), GLOBAL_ROUNDS)
     # Tries often end alike but for the sources' names. Rounding must not choose among those.
-    return orders[jax.lax.argmax(agreement >= (1 - TIE) * agreement.max(), 0, jnp.int32)].T
+    return orders[argmax(agreement >= (1 - TIE) * agreement.max())].T
 
 
-def correlations(
+def _correlations(
     references: Cues, envelope: Cues, weights: Float[Array, " bins"], reach: ArrayLike = NEARBY
 ) -> Float[Array, "bins sources outputs"]:
     """Each output's correlation with the mean of each reference over the nearby bins."""
@@ -109,10 +148,3 @@ def correlations(
     centroids = unit(einsum("bf,nft->bnt", xp.exp(-distance / reach) * weights[None], references))
     between_bands = xp.maximum(1 - distance * (BANDS - 1), 0)
     return matmul(einsum("bf,bnt->fnt", between_bands, centroids), envelope.transpose(1, 2, 0))
-
-
-def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:
-    """Apply `align`'s order to an array whose first axis is sources."""
-    others = [axis for axis in range(1, values.ndim) if axis != bin_axis]
-    xp = namespace(values, order)
-    return xp.take_along_axis(values, xp.expand_dims(order, others), 0)

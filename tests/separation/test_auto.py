@@ -7,10 +7,10 @@ import jaxbss
 from experiments.quality.scenes import random_room
 from experiments.quality.songs import stems
 from experiments.rooms import play
+from jaxbss import auto
 from jaxbss.options import Options
-from jaxbss.separation import auto
 from jaxbss.separation.auto import tiles
-from jaxbss.separation.auto.consensus import agreed
+from jaxbss.separation.auto.blending import agreed
 from jaxbss.separation.plan import plan
 from jaxbss.signal.frames import Frame
 from tests.mixtures import RATE, assert_close, gain, noise_bursts, talkers

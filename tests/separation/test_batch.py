@@ -10,7 +10,7 @@ import pytest
 import jaxbss
 from jaxbss.options import Options
 from jaxbss.separation import batch
-from jaxbss.separation.screening import screen
+from jaxbss.separation.preparation import prepare
 from tests.mixtures import assert_close, noise_bursts
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -44,7 +44,7 @@ def test_the_way_of_an_accelerator_gives_the_same(monkeypatch):
 
 def test_groups_fill_the_memory_budget_of_each_device():
     job, devices = (
-        screen(noise_bursts(), 16_000, Options(**OPTIONS)),
+        prepare(noise_bursts(), 16_000, Options(**OPTIONS)),
         (SimpleNamespace(platform="gpu"),) * 2,
     )
     sizes = [batch._group_size(devices, int(n * job.plan.memory), job) for n in (0.5, 1, 5, 1000)]

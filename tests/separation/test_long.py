@@ -13,7 +13,7 @@ from scipy.signal import fftconvolve, resample_poly
 import jaxbss
 from jaxbss.options import Options
 from jaxbss.separation.long.blocks import separate_blocks
-from jaxbss.separation.long.tracker import Setup, Tracker
+from jaxbss.separation.long.tracking import Setup, Tracker
 from jaxbss.separation.plan import METHODS, Tiling, block_length, plan
 from jaxbss.signal.frames import padded_length
 from jaxbss.signal.readers import InMemory
@@ -219,7 +219,7 @@ def test_a_step_of_the_tracker_changes_nothing_that_it_is_given():
     before = pickle.dumps((tracker, arguments))
     later, order = tracker.follow(*arguments)
     assert pickle.dumps((tracker, arguments)) == before
-    assert order.tolist() == [1, 0] and (later.traits.counts > tracker.traits.counts).all()
+    assert order.tolist() == [1, 0] and (later.profiles.counts > tracker.profiles.counts).all()
 
 
 def test_a_short_recording_is_one_block_equal_to_separate():

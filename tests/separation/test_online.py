@@ -52,7 +52,7 @@ def test_it_separates_within_its_latency_and_the_sources_add_up():
 
 def test_at_a_high_rate_every_bin_still_gets_its_turn():
     live = jaxbss.online(2, 4 * RATE)
-    assert live.timing.n_tiles > live.timing.cycle
+    assert live.learner.plan.n_tiles > live.learner.plan.cycle
     images = halved(at_once(8))[..., : 6 * RATE]
     _, y = pushed(heard(resample_poly(images, 4, 1, axis=-1)), live=live)
     span, y = slice(4 * RATE, int(5.9 * RATE)), resample_poly(y[:, live.delay :], 1, 4, axis=-1)
@@ -119,15 +119,15 @@ def test_it_lowers_for_accelerators():
 def test_the_textbook_method_is_the_published_recursion(x64):
     X = spectrogram(2, n_frames=12)
     W, V = np.tile(np.eye(2, dtype=complex), (9, 1, 1)), np.tile(1e-3 * np.eye(2), (2, 9, 1, 1))
-    memory = textbook.Memory(W.transpose(1, 2, 0).copy(), V.transpose(0, 2, 3, 1))
+    state = W.transpose(1, 2, 0).copy(), V.transpose(0, 2, 3, 1)
     for x in X.T:
         norms = np.linalg.norm(np.einsum("fnm,fm->nf", W, x), axis=1)
         V = 0.99 * V + 0.01 * np.einsum("fm,fk,n->nfmk", x, x.conj(), 1 / norms)
         for n in range(2):
             w = np.linalg.inv(W @ V[n])[..., n]
             W[:, n] = w.conj() / np.sqrt(np.einsum("fm,fmk,fk->f", w.conj(), V[n], w))[:, None]
-        memory = jax.jit(textbook.step)(memory, x.T)
-    assert_close(memory.demixing, W.transpose(1, 2, 0), 1e-9)
+        state = jax.jit(textbook.step)(*state, x.T)
+    assert_close(state[0], W.transpose(1, 2, 0), 1e-9)
 
 
 @pytest.mark.parametrize("method", [None, "online-auxiva"])

@@ -10,8 +10,8 @@ from scipy.signal import butter, sosfilt
 import jaxbss
 from jaxbss.options import Options
 from jaxbss.separation import plan as tiling
+from jaxbss.separation.preparation import prepare
 from jaxbss.separation.reference import hiding_notes, lines_in
-from jaxbss.separation.screening import screen
 from jaxbss.signal.faults.scan import scan_channels
 from jaxbss.signal.readers import InMemory
 from tests.mixtures import RATE, assert_close, talkers
@@ -111,7 +111,7 @@ def test_a_caller_with_a_line_of_their_own_gets_none_of_a_louder_one(kind):
 def test_under_jit_even_a_failed_separation_keeps_both_callers():
     x = np.float32([A, B])
     halves = np.stack([x / 2] * 2)
-    job = jax.jit(lambda x: screen(x, RATE, Options(**OPTIONS)).restore(jax.numpy.array(halves)))
+    job = jax.jit(lambda x: prepare(x, RATE, Options(**OPTIONS)).restore(jax.numpy.array(halves)))
     sources, channels = job(x)
     assert sorted(channels) == [0, 1] and error(x / 2, sources) < 1e-6
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxbss
 from jaxbss.options import Options
-from jaxbss.separation import whole as separation
+from jaxbss.separation import waveform
 from jaxbss.separation.plan import METHODS, plan
 from jaxbss.signal.frames import padded_length
 from tests.mixtures import assert_close, noise_bursts
@@ -85,7 +85,7 @@ def test_only_the_method_is_traced(traces):
     x = noise_bursts(n_samples=448)
     separate(np.insert(x, [100] * 999, 0, axis=1), ref_mic="best", seed=3)
     assert traces[-1] == "separate_spectrogram"
-    assert not {"_enter", "_leave", "_threefry_seed"} & set(traces)
+    assert not {"_enter", "_threefry_seed"} & set(traces)
 
 
 def test_gaps_are_closed_under_jit_too():
@@ -124,7 +124,7 @@ def test_a_short_spectrogram_of_many_channels_is_not_taken_for_transposed():
 
 
 def test_progress_in_chunks_changes_nothing(monkeypatch):
-    monkeypatch.setattr(separation, "WORK_PER_CHUNK", 1)
+    monkeypatch.setattr(waveform, "WORK_PER_CHUNK", 1)
     seen = []
     result = jaxbss.separate_with_details(
         X, 16_000, progress=seen.append, with_losses=True, **OPTIONS
@@ -207,6 +207,9 @@ def test_unusable_recordings_are_refused(method, x, message):
         ({"method": jaxbss.ilrma(), "n_basis": 4}, "a recipe takes its own"),
         ({"ref_mic": 2}, "at most 1"),
         ({"ref_mic": "nearest"}, '"best" or None'),
+        ({"order": "given"}, "order must be one of loudest-first, model"),
+        ({"order": "model", "method": "auto"}, "give a method"),
+        ({"order": "model", "n_sources": 1}, "leave out n_sources"),
         ({"n_iter": 2.5}, "whole number"),
         ({"seed": -1}, "at least 0"),
         ({"seed": jax.random.key(0)}, "not a JAX key"),

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from jaxbss.observation import Support
-from jaxbss.spatial.grouping import group
-from jaxbss.spatial.permutation import align, reorder
+from jaxbss.spatial.permutation import align, group, reorder
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 BINS, FRAMES = 60, 150

@@ -28,8 +28,8 @@ NEIGHBOURS, NOTE = 8.0, 20.0  # hertz
 TDOAS = np.linspace(-1.2e-3, 1.2e-3, 97, dtype=np.float32)  # seconds, between two microphones
 
 
-class Outputs(NamedTuple):
-    """One row for each output of a bin."""
+class Voters(NamedTuple):
+    """The strongest outputs of all bins, one in each row."""
 
     power: Float[Any, "outputs frames"]
     shares: Float[Any, "outputs frames"]  # of its bin's power
@@ -46,7 +46,7 @@ def regroup(
     weights: Any = WEIGHTS,
 ) -> Float[Any, "sources outputs bins"]:
     """From a first guess, each source's share of each output. A doubtful one is divided."""
-    rows, outputs = strongest(power, steering, hertz)
+    rows, outputs = _strongest(power, steering, hertz)
     pairs = zip(weights[:-1], _affinities(outputs, float(hertz[1])), strict=True)
     affinity = sum(weight * one for weight, one in pairs)
     everything, tdoa_fit = members.reshape(len(members), -1).T, _tdoa_fit(outputs)
@@ -60,7 +60,7 @@ def regroup(
     return with_rows(everything, rows, owners).T.reshape(members.shape)
 
 
-def strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Outputs]:
+def _strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Voters]:
     """High bins are favoured, or the bass would take every place."""
     xp, energy = namespace(power), power.sum(-1)
     merit = energy * ((hertz + 100) * (hertz > 30))[None]
@@ -71,10 +71,10 @@ def strongest(power: Any, steering: Any, hertz: np.ndarray) -> tuple[Any, Output
     vectors = vectors * (1 / xp.sqrt(abs2(vectors).sum(1, keepdims=True) + tiny(power)))
     say = energy[output, bins] / whole * (whole / whole.mean()) ** 0.25 + tiny(power)
     shares = share(power[:, bins])[output, np.arange(len(rows), dtype=np.int32)]
-    return rows, Outputs(power[output, bins], shares, vectors, xp.asarray(hertz)[bins], say)
+    return rows, Voters(power[output, bins], shares, vectors, xp.asarray(hertz)[bins], say)
 
 
-def _affinities(outputs: Outputs, spacing: float) -> list[Float[Any, "outputs outputs"]]:
+def _affinities(outputs: Voters, spacing: float) -> list[Float[Any, "outputs outputs"]]:
     """How much each output heeds each other one, for several reasons."""
     xp, frames = namespace(outputs.power), np.ones(outputs.power.shape[1], outputs.power.dtype)
     levels, shares = (
@@ -108,7 +108,7 @@ def _fading(distance: Any) -> Any:
     return xp.exp(-xp.minimum(distance, 20))
 
 
-def _steering_similarity(outputs: Outputs) -> Float[Any, "outputs outputs"]:
+def _steering_similarity(outputs: Voters) -> Float[Any, "outputs outputs"]:
     """The squared cosine of steering vectors, once each is whitened by those around its pitch."""
     xp, a = namespace(outputs.say), outputs.steering
     pitch, size = xp.log(outputs.hertz + 50), a.shape[1]
@@ -122,7 +122,7 @@ def _steering_similarity(outputs: Outputs) -> Float[Any, "outputs outputs"]:
     return matmul(parts, parts.T) ** 2 + matmul(parts, turned.T) ** 2
 
 
-def _tdoa_fit(outputs: Outputs) -> Any:
+def _tdoa_fit(outputs: Voters) -> Any:
     """A function from owners to how well each output fits each source's TDOAs."""
     xp, a = namespace(outputs.say), outputs.steering
     first, second = (index.astype(np.int32) for index in np.triu_indices(a.shape[1], 1))

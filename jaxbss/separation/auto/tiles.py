@@ -13,33 +13,63 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxbss.core.algorithm import Algorithm
-from jaxbss.kernels.arrays import Progress, in_threads, map_rows, namespace
-from jaxbss.kernels.backend import FEW, each
-from jaxbss.kernels.numerics import abs2, pad_last, total
-from jaxbss.kernels.planes import stack
+from jaxbss.core.recipes import ilrma
+from jaxbss.kernels import small
+from jaxbss.kernels.arrays import Progress, in_threads, map_rows, namespace, stop_gradient
+from jaxbss.kernels.numerics import abs2, matmul, pad_last, tiny, total, with_sum
+from jaxbss.kernels.planes import FEW, each, stack
 from jaxbss.kernels.programs import program
 from jaxbss.observation import Support
 from jaxbss.separation.auto.affinity import regroup
-from jaxbss.separation.auto.components import Components, Filters
-from jaxbss.separation.waveform import advance, on_host
-from jaxbss.signal.frames import Tile
+from jaxbss.separation.plan import Plan
+from jaxbss.separation.waveform import Losses, Samples, Spectrogram, advance, on_host
 from jaxbss.signal.transform import spectra_at
-from jaxbss.spatial.grouping import group
-from jaxbss.spatial.mixture import audible
-from jaxbss.spatial.permutation import activity, match
+from jaxbss.spatial.permutation import activity, group, match
+from jaxbss.spatial.whitening import audible
+
+BASES = 24
+
+Filters = Complex[Array, "sources microphones channels bins"]
+Power = Float[Array, "outputs bins frames"]
 
 
-class Learner(NamedTuple):
-    algo: Algorithm  # with one output for each channel
-    n_sources: int
-    tile: Tile
-    n_iter: int
-    with_losses: bool = False
+class Components(NamedTuple):
+    """Each bin's strongest directions, in which a few sources on many microphones are learned."""
+
+    spectra: Complex[Array, "components bins frames"]
+    # Both None where there are no more channels than components.
+    onto: Complex[Array, "components channels bins"] | None = None
+    back: Complex[Array, "channels components bins"] | None = None
+
+    @classmethod
+    def of(cls, X: Spectrogram, count: int) -> "Components":
+        if len(X) <= count:
+            return cls(X)
+        xp, fixed = namespace(X), stop_gradient(X)
+        gain = xp.sqrt(abs2(fixed).mean((1, 2)) + tiny(X))[:, None, None]
+        even = (fixed * (1 / gain)).swapaxes(0, 1)
+        _, vectors = xp.linalg.eigh(matmul(even, even.conj().swapaxes(1, 2)))
+        axes = vectors[..., : -count - 1 : -1].transpose(1, 2, 0)
+        onto = small.adjoint(axes * (gain.mean() / gain))
+        spectra = matmul(onto.transpose(2, 0, 1), X.swapaxes(0, 1)).swapaxes(0, 1)
+        return cls(spectra, onto, axes * (gain / gain.mean()))
+
+    def lifted(self, filters: Filters) -> Filters:
+        """For the microphones. The sources share equally what the components leave out."""
+        if self.back is None or self.onto is None:
+            return filters
+        wide = small.matmul(small.matmul(self.back[None], filters), self.onto[None])
+        return with_sum(wide, np.eye(len(self.back), dtype=wide.dtype)[..., None])
+
+    def steering(self, filters: Filters) -> Complex[Array, "sources channels bins"]:
+        """How the output of each filter of rank 1 reaches the microphones, at any scale."""
+        xp = namespace(filters)
+        strongest = abs2(filters).sum(1, keepdims=True).argmax(2, keepdims=True)
+        columns = xp.take_along_axis(filters, strongest.astype(np.int32), 2)[:, :, 0]
+        return columns if self.back is None else small.matvec(self.back[None], columns)
 
 
-def sampled_spectra(
-    x: Float[Array, "channels samples"], n_fft: int, n_frames: int
-) -> Complex[Array, "channels bins frames"]:
+def sampled_spectra(x: Samples, n_fft: int, n_frames: int) -> Spectrogram:
     """Frames centred on evenly spaced samples. Digital silence and padding do not count."""
     xp = namespace(x)
     heard = xp.cumsum((x != 0).any(0), dtype=np.int32)
@@ -49,38 +79,38 @@ def sampled_spectra(
 
 
 def learn_filters(
-    learner: Learner,
-    spectra: Sequence[Complex[Array, "channels bins frames"]],
-    key: PRNGKeyArray,
-    nyquist: float | None = None,
-    progress: Progress | None = None,
-) -> list[tuple[Filters, Float[Array, " n_iter"] | None]]:
+    spectra: Sequence[Spectrogram], key: PRNGKeyArray, plan: Plan, progress: Progress | None = None
+) -> list[tuple[Filters, Losses]]:
     """For each of the `sampled_spectra`, the filters that give its images, and the objective.
 
-    `nyquist` is the last bin's frequency in hertz, where the spectra begin at 0.
+    Where the plan regroups, the spectra must reach from 0 Hz to half its sample rate.
     """
-    xp, (algo, n_sources, tile, n_iter, with_losses) = namespace(*spectra), learner
+    assert plan.tile is not None
+    xp, n_sources, tile = namespace(*spectra), plan.n_sources, plan.tile
+    algo = ilrma(n_basis=plan.n_basis or BASES, start="separated")  # an output for each channel
     reduced = in_threads(lambda X: Components.of(X, max(n_sources + 1, FEW)), spectra)
-    groups = [_cut(one.spectra, tile.n_bins) for one in reduced]
+    cut = [_cut(one.spectra, tile.n_bins) for one in reduced]
 
     def learn(X: Array) -> Any:
-        return on_host(_learn(algo, X, key, n_iter, with_losses))
+        return on_host(_learn(algo, X, key, plan.n_iter, plan.with_losses))
 
-    filters, power, losses = map_rows(learn, xp.concatenate(groups), progress=progress)
+    filters, power, losses = map_rows(learn, xp.concatenate(cut), progress=progress)
 
-    def finished(components: Components, end: int, count: int) -> tuple[Filters, Any]:
+    def finished(components: Components, end: int, count: int) -> tuple[Filters, Losses]:
         rows, n_bins = slice(end - count, end), components.spectra.shape[1]
         apart, heard = _join(filters[rows], power[rows], n_bins)
-        grouped = _grouped(apart, heard, components, n_sources, nyquist)
+        members = first_members(heard, n_sources)
+        if plan.regroups and n_sources > 1:
+            hertz = np.linspace(0, plan.sample_rate / 2, n_bins, dtype=heard.dtype)
+            members = regroup(members, heard, components.steering(apart), hertz)
+        grouped = total(members[:, k, None, None] * one[None] for k, one in enumerate(apart))
         return components.lifted(grouped), None if losses is None else losses[rows].sum(0)
 
-    counts = [len(group) for group in groups]
+    counts = [len(tiles) for tiles in cut]
     return in_threads(finished, reduced, np.cumsum(counts).tolist(), counts)
 
 
-def _cut(
-    X: Complex[Array, "channels bins frames"], n_bins: int
-) -> Complex[Array, "tiles channels tile_bins frames"]:
+def _cut(X: Spectrogram, n_bins: int) -> Complex[Array, "tiles channels tile_bins frames"]:
     """Each tile spans the whole spectrum, so that its bins tell as much as all would."""
     count = -(-X.shape[1] // n_bins)
     X = namespace(X).pad(X, ((0, 0), (0, count * n_bins - X.shape[1]), (0, 0)))
@@ -89,16 +119,11 @@ def _cut(
 
 @program("n_iter", "with_losses")
 def _learn(
-    algo: Algorithm,
-    X: Complex[Array, "channels bins frames"],
-    key: PRNGKeyArray,
-    n_iter: int,
-    with_losses: bool,
-) -> tuple[Filters, Float[Array, "outputs bins frames"], Array | None]:
+    algo: Algorithm, X: Spectrogram, key: PRNGKeyArray, n_iter: int, with_losses: bool
+) -> tuple[Filters, Power, Losses]:
     state, losses = advance(algo, algo.init(X, key), X, n_iter, with_losses)
-    filters = jax.vmap(lambda mic: algo.filters(state, X, mic), 0, 1)(
-        jnp.arange(len(X), dtype=jnp.int32)
-    )
+    mics = jnp.arange(len(X), dtype=jnp.int32)
+    filters = jax.vmap(lambda mic: algo.filters(state, X, mic), 0, 1)(mics)
     power = stack(each(lambda images: total(abs2(images)), algo.images(state, X)))
     return filters, power, losses
 
@@ -107,7 +132,7 @@ def _join(
     filters: Complex[Array, "tiles outputs microphones channels tile_bins"],
     power: Float[Array, "tiles outputs tile_bins frames"],
     n_bins: int,
-) -> tuple[Filters, Float[Array, "outputs bins frames"]]:
+) -> tuple[Filters, Power]:
     """Neighbouring bins hear nearly the same, which gives all tiles one order of outputs."""
     xp, frames = namespace(filters), np.ones(power.shape[-1], power.dtype)
     orders = [xp.arange(filters.shape[1], dtype=np.int32)]
@@ -119,31 +144,11 @@ def _join(
         xp.stack([tile[order] for tile, order in zip(tiles, orders, strict=True)], axis)
         for tiles, axis in ((filters, -1), (power, 2))
     )
-    filters, power = (
-        filters.reshape(*filters.shape[:3], -1),
-        power.reshape(len(power), -1, len(frames)),
-    )
-    return filters[..., :n_bins], power[:, :n_bins]
+    filters = filters.reshape(*filters.shape[:3], -1)[..., :n_bins]
+    return filters, power.reshape(len(power), -1, len(frames))[:, :n_bins]
 
 
-def _grouped(
-    filters: Filters,
-    power: Float[Array, "outputs bins frames"],
-    components: Components,
-    n_sources: int,
-    nyquist: float | None,
-) -> Filters:
-    """From the filters of a bin's outputs to those of the sources."""
-    members = first_members(power, n_sources)
-    if nyquist is not None and n_sources > 1:
-        hertz = np.linspace(0, nyquist, power.shape[1], dtype=power.dtype)
-        members = regroup(members, power, components.steering(filters), hertz)
-    return total(members[:, k, None, None] * one[None] for k, one in enumerate(filters))
-
-
-def first_members(
-    power: Float[Array, "outputs bins frames"], n_sources: int
-) -> Float[Array, "sources outputs bins"]:
+def first_members(power: Power, n_sources: int) -> Float[Array, "sources outputs bins"]:
     """Each source's share of each output, before any `regroup`."""
     xp, (n_outputs, n_bins, n_frames) = namespace(power), power.shape
     if n_sources == n_outputs:

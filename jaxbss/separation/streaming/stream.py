@@ -16,13 +16,15 @@ from jaxbss.kernels.numerics import abs2, peak, tiny
 from jaxbss.kernels.programs import program
 from jaxbss.kernels.pytree import pytree, static
 from jaxbss.notes import Keyword, Message
-from jaxbss.separation.plan import TEXTBOOK, Timing, live_reference, plan_stream
-from jaxbss.separation.streaming.causal import Filters
-from jaxbss.separation.streaming.recent import Recent
+from jaxbss.options import require_reference
+from jaxbss.separation.plan import StreamPlan, plan_stream
+from jaxbss.separation.streaming.recent import Filters, Recent
 from jaxbss.separation.streaming.textbook import Textbook
 from jaxbss.signal.transform import spectra_at
+from jaxbss.signal.windows import rise
 from jaxbss.spatial.demixing import DemixingState
 
+TEXTBOOK = "online-auxiva"
 LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
 # In nepers of amplitude. A frame this far below the usual is a pause, and teaches nothing. Nor does
 # one in which a channel drops out, until that has lasted for 3 s.
@@ -55,15 +57,14 @@ class Online:
     learner: Recent | Textbook
     n_channels: int = static()
     n_sources: int = static()
-    timing: Timing = static()
 
     @property
     def block_size(self) -> int:
-        return self.timing.block_size
+        return self.learner.plan.block_size
 
     @property
     def delay(self) -> int:
-        return self.timing.delay
+        return self.learner.plan.delay
 
     def init(self) -> Stream:
         """The state before any sound. Its size never changes."""
@@ -83,7 +84,7 @@ class Online:
                 f"expected real samples of (channels, block_size) = {expected}, but got "
                 f"{samples.dtype} {samples.shape}: pad a last short block with zeros"
             )
-        shape = (self.n_sources, self.n_channels, self.timing.n_fft // 2 + 1)
+        shape = (self.n_sources, self.n_channels, self.learner.plan.n_fft // 2 + 1)
         if not isinstance(state, Stream) or state.responses.shape != shape:
             raise ValueError("expected this separator's state, from init or push, before the block")
         with np.errstate(over="ignore"):
@@ -106,9 +107,9 @@ def online(
         sample_rate: in hertz.
         n_sources: at most the number of channels, which is the default.
         latency: in seconds, from 0.008 to 1. `block_size` and `delay` add up to no more.
-        method: a demixing recipe or its name, such as "m-ilrma" or `demixing(your_model)`, which
-            is run on the last 5 s. By default, Gaussian AuxIVA. "online-auxiva" is the textbook's
-            recursive method, as a baseline.
+        method: a demixing `Algorithm` or its name, such as "m-ilrma" or `demixing(your_model)`.
+            It is run on the last 5 s, on a few bins at a time. By default, Gaussian AuxIVA.
+            "online-auxiva" is the textbook's recursive method, as a baseline.
         ref_mic: the channel that all sources are given at; they then add up to it. With "best",
             a source leaves channel 0 for one that hears it clearly better, as a lapel's does.
 
@@ -120,13 +121,14 @@ def online(
     """
     n_sources = getattr(method, "n_sources", None) if n_sources is None else n_sources
     n_sources = n_channels if n_sources is None else n_sources
-    timing = plan_stream(n_channels, sample_rate, n_sources, latency)
-    reference = live_reference(ref_mic, n_channels)
+    plan = plan_stream(n_channels, sample_rate, n_sources, latency)
+    require_reference(ref_mic, n_channels, ("best",))
+    reference = None if ref_mic == "best" else int(ref_mic)
     if isinstance(method, str) and method.lower().replace("_", "-") == TEXTBOOK:
         if n_sources != n_channels:
             cause = f"{TEXTBOOK} gives one source for each channel"
             raise ValueError(Message(cause, ": leave out ", Keyword("n_sources")))
-        return Online(Textbook(reference, timing), n_channels, n_sources, timing)
+        return Online(Textbook(reference, plan), n_channels, n_sources)
     algo = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
     if (
@@ -138,9 +140,8 @@ def online(
             f"method must be {TEXTBOOK}, or a demixing method without taps, such as "
             f'"m-ilrma" or m_ilrma(), but got {getattr(method, "name", method)!r}'
         )
-    algo = dataclasses.replace(algo, n_sources=None)
-    learner = Recent(algo, n_sources, reference, timing)
-    return Online(learner, n_channels, n_sources, timing)
+    learner = Recent(dataclasses.replace(algo, n_sources=None), n_sources, reference, plan)
+    return Online(learner, n_channels, n_sources)
 
 
 def _square(size: int) -> DemixingState:
@@ -149,21 +150,21 @@ def _square(size: int) -> DemixingState:
 
 @program()
 def _init(live: Online) -> Stream:
-    n_fft = live.timing.n_fft
+    n_fft = live.learner.plan.n_fft
     shared = jnp.zeros((live.n_sources, live.n_channels, n_fft // 2 + 1), jnp.complex64)
     shared = shared.at[:, live.learner.ref_mic or 0].set(1 / live.n_sources)
     return Stream(
         jnp.zeros((live.n_channels, n_fft), jnp.float32),
         jnp.int32(0),
         jnp.asarray([np.log(DEAD) / 2] * live.n_channels + [-np.log(LOUDEST)], jnp.float32),
-        _delayed(shared, live.timing),
+        _delayed(shared, live.learner.plan),
         live.learner.init(shared),
     )
 
 
 @program()
 def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
-    size, _, n_fft, _, cycle = live.timing
+    size, _, n_fft, _, cycle = plan = live.learner.plan
     block = jnp.where(abs(block) < LOUDEST, block, 0)
     history = jnp.concatenate([state.history[:, size:], block], 1)
     scaled = history / (level := peak(history))
@@ -181,14 +182,13 @@ def _push(live: Online, state: Stream, block: Array) -> tuple[Stream, Array]:
     memory, filters = live.learner.learn(state.memory, frame, is_new)
 
     # New filters are taken when all their bins are done, and are faded in over the block.
-    responses = jnp.where(state.turn == cycle - 1, _delayed(filters, live.timing), state.responses)
+    responses = jnp.where(state.turn == cycle - 1, _delayed(filters, plan), state.responses)
     spectra = small.matvec(jnp.stack([state.responses, responses]), jnp.fft.rfft(scaled)[None])
     old, new = jnp.fft.irfft(spectra, n_fft)[..., -size:] * level
-    fade = np.sin(np.linspace(0, np.pi / 2, size, dtype=np.float32))[None] ** 2
     turn = (state.turn + 1) % cycle
-    return Stream(history, turn, usual, responses, memory), old + fade * (new - old)
+    return Stream(history, turn, usual, responses, memory), old + rise(size)[None] * (new - old)
 
 
-def _delayed(filters: Filters, timing: Timing) -> Filters:
-    turns = np.arange(filters.shape[-1]) * timing.delay / timing.n_fft
+def _delayed(filters: Filters, plan: StreamPlan) -> Filters:
+    turns = np.arange(filters.shape[-1]) * plan.delay / plan.n_fft
     return filters * np.exp(-2j * np.pi * turns).astype(np.complex64)[None, None]

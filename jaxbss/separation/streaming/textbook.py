@@ -14,8 +14,8 @@ from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.numerics import abs2, loading, tiny
 from jaxbss.kernels.passes import PerSource
 from jaxbss.kernels.pytree import pytree, static
-from jaxbss.separation.plan import Timing
-from jaxbss.separation.streaming.causal import Filters, cut_short
+from jaxbss.separation.plan import StreamPlan
+from jaxbss.separation.streaming.recent import Filters, cut_short
 from jaxbss.signal.microphones import HIDDEN, best_microphones
 from jaxbss.spatial.demixing import ip
 
@@ -23,13 +23,9 @@ FORGETTING = 0.99
 FIRST_COVARIANCE = 1e-3
 
 
-class Memory(NamedTuple):
-    demixing: Complex[Array, "sources channels bins"]
+class TextbookState(NamedTuple):
+    demixing: Filters
     covariances: PerSource
-
-
-class Listening(NamedTuple):
-    memory: Memory
     heard: Float[Array, "sources channels"]  # each one's recent power at each microphone
     microphones: Int[Array, " sources"]
 
@@ -37,33 +33,35 @@ class Listening(NamedTuple):
 @pytree
 class Textbook:
     ref_mic: int | None = static()  # None for each source's best
-    timing: Timing = static()
+    plan: StreamPlan = static()
 
-    def init(self, first: Filters) -> Listening:
+    def init(self, first: Filters) -> TextbookState:
         identity = small.identity(jnp.zeros((len(first), *first.shape), jnp.float32))
-        memory = Memory(identity[0].astype(first.dtype), FIRST_COVARIANCE * identity)
+        matrices = identity[0].astype(first.dtype), FIRST_COVARIANCE * identity
         microphones = jnp.full(len(first), self.ref_mic or 0, jnp.int32)
-        return Listening(memory, jnp.zeros(first.shape[:2], jnp.float32), microphones)
+        return TextbookState(*matrices, jnp.zeros(first.shape[:2], jnp.float32), microphones)
 
     def learn(
-        self, state: Listening, frame: Complex[Array, "channels bins"], is_new: Array
-    ) -> tuple[Listening, Filters]:
-        memory, heard, microphones = state
-        memory = jax.lax.cond(is_new, lambda: step(memory, frame), lambda: memory)
-        steering = small.inverse(memory.demixing)[0].swapaxes(0, 1)
+        self, state: TextbookState, frame: Complex[Array, "channels bins"], is_new: Array
+    ) -> tuple[TextbookState, Filters]:
+        before, heard, microphones = state[:2], state.heard, state.microphones
+        demixing, covariances = jax.lax.cond(is_new, lambda: step(*before, frame), lambda: before)
+        steering = small.inverse(demixing)[0].swapaxes(0, 1)
         if self.ref_mic is None:
-            power = abs2(steering * small.matvec(memory.demixing, frame)[:, None]).sum(-1)
+            power = abs2(steering * small.matvec(demixing, frame)[:, None]).sum(-1)
             heard = jnp.where(is_new, FORGETTING * heard + power, heard)
             microphones = best_microphones(heard, microphones, HIDDEN)
         gains = steering[jnp.arange(len(steering), dtype=jnp.int32), microphones]
-        filters = cut_short(gains[:, None] * memory.demixing, self.timing)
-        return Listening(memory, heard, microphones), filters
+        filters = cut_short(gains[:, None] * demixing, self.plan)
+        return TextbookState(demixing, covariances, heard, microphones), filters
 
 
-def step(memory: Memory, x: Complex[Array, "channels bins"]) -> Memory:
+def step(
+    demixing: Filters, covariances: PerSource, x: Complex[Array, "channels bins"]
+) -> tuple[Filters, PerSource]:
     """For the Laplace model, whose variance is the norm of a source's frame."""
-    norms = jnp.sqrt(abs2(small.matvec(memory.demixing, x)).sum(-1) + tiny(x))
+    norms = jnp.sqrt(abs2(small.matvec(demixing, x)).sum(-1) + tiny(x))
     products = hermitian.loaded(hermitian.outer(x.real, x.imag), loading(x), loading(x) ** 2)
     added = products[None] / norms[:, None, None, None]
-    covariances = FORGETTING * memory.covariances + (1 - FORGETTING) * added
-    return Memory(ip(memory.demixing, covariances), covariances)
+    covariances = FORGETTING * covariances + (1 - FORGETTING) * added
+    return ip(demixing, covariances), covariances
