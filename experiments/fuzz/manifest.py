@@ -8,9 +8,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from jaxbss.cli.jobs.folders import find_recordings
-from jaxbss.cli.jobs.inputs import Input
-from jaxbss.cli.jobs.job import Job, finished_result
-from jaxbss.cli.jobs.manifest import LAYOUTS, MANIFEST, Manifest
+from jaxbss.cli.jobs.job import Input, Job, finished_result
+from jaxbss.cli.jobs.results import LAYOUTS, MANIFEST, Manifest
 from jaxbss.cli.separate import Separate
 from jaxbss.io.formats import FileError
 

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from jaxbss.cli.backlog import widen_pipe
+from jaxbss.cli.capture import widen_pipe
 from jaxbss.cli.interrupts import exit_on_interrupt
 
 

@@ -9,12 +9,11 @@ from typing import Annotated
 import typer
 
 from jaxbss import __version__
-from jaxbss.cli.demo import demo
 from jaxbss.cli.evaluate import EvaluateCommand, evaluate
-from jaxbss.cli.jax_settings import configure_jax
 from jaxbss.cli.jobs.folders import natural_order
 from jaxbss.cli.live import live
-from jaxbss.cli.separate import separate
+from jaxbss.cli.programs import configure_jax
+from jaxbss.cli.separate import demo, separate
 from jaxbss.cli.talkers import talkers
 from jaxbss.cli.terminal import DONE, UNUSABLE, explain, say, tell
 

@@ -2,11 +2,12 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 from typer.core import TyperCommand
 
+from jaxbss.cli.options import takes
 from jaxbss.cli.terminal import say
 from jaxbss.io.formats import FileError
 from jaxbss.io.names import printable
@@ -17,15 +18,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_SAMPLES = 2**27  # of all pairs of a reference and an estimate: a few gigabytes of spectra
 LIST_FLAGS = ("--reference", "--estimate")
-HEADINGS = {
-    "sdr": "SDR",
-    "sir": "SIR",
-    "sar": "SAR",
-    "si_sdr": "SI-SDR",
-    "sdr_improvement": "SDRi",
-    "sir_improvement": "SIRi",
-    "si_sdr_improvement": "SI-SDRi",
-}
 
 
 class EvaluateCommand(TyperCommand):
@@ -43,25 +35,11 @@ class EvaluateCommand(TyperCommand):
         return super().parse_args(ctx, spelled_out)
 
 
-class Track(NamedTuple):
-    path: Path
-    samples: "np.ndarray"
-    sample_rate: int
-
-
 def evaluate(
-    reference: Annotated[
-        list[Path], Option("--reference", metavar="FILE...", help="The true sources, a file each.")
-    ],
-    estimate: Annotated[
-        list[Path], Option("--estimate", metavar="FILE...", help="The separated ones, any order.")
-    ],
-    mixture: Annotated[
-        Path | None, Option("--mixture", metavar="FILE", help="Also give the gains over this.")
-    ] = None,
-    ref_mic: Annotated[
-        int, Option("--ref-mic", min=0, metavar="N", help="The channel to score, from 0.")
-    ] = 0,
+    reference: Annotated[list[Path], takes("FILE...", "The true sources, a file each.")],
+    estimate: Annotated[list[Path], takes("FILE...", "The separated ones, any order.")],
+    mixture: Annotated[Path | None, takes("FILE", "Also give the gains over this.")] = None,
+    ref_mic: Annotated[int, takes("N", "The channel to score, from 0.", min=0)] = 0,
     as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
 ) -> None:
     """Score separated sources against the true ones, in dB.
@@ -76,10 +54,16 @@ def evaluate(
         )
     longest = MAX_SAMPLES // (len(reference) * (len(estimate) + 1))
     paths = [*reference, *estimate, *([mixture] if mixture else [])]
-    tracks = [_read(path, ref_mic, longest) for path in paths]
-    for track in tracks:
-        _require_comparable(track, tracks[0])
-    order, scores = _score([track.samples for track in tracks], len(reference))
+    signals, rates = zip(*(_read(path, ref_mic, longest) for path in paths), strict=True)
+    for path, signal, rate in zip(paths, signals, rates, strict=True):
+        if rate != rates[0]:
+            cause = f"its sample rate is {rate} Hz, and that of {paths[0]} is {rates[0]} Hz"
+            raise FileError(path, f"{cause}. Resample one of them.")
+        if len(signal) != len(signals[0]):
+            cause = f"it has {len(signal)} samples, and {paths[0]} has {len(signals[0])}"
+            cure = "Cut the files to one length, with their starts aligned."
+            raise FileError(path, f"{cause}. {cure}")
+    order, scores = _score(list(signals), len(reference))
     sources = [
         {"reference": str(path), "estimate": str(estimate[order[row]])}
         | {name: round(values[row], 4) for name, values in scores.items()}
@@ -92,40 +76,21 @@ def evaluate(
         _print_table([*sources, {"reference": "mean", "estimate": ""} | mean], list(scores))
 
 
-def _read(path: Path, ref_mic: int, longest: int) -> Track:
-    import numpy as np
-
+def _read(path: Path, ref_mic: int, longest: int) -> "tuple[np.ndarray, int]":
     from jaxbss.io.audio import open_recording
+    from jaxbss.signal.readers import Selected
 
     with open_recording(path) as recording:
-        channel = ref_mic if recording.n_channels > 1 else 0
-        if channel >= recording.n_channels:
-            raise FileError(
-                path, f"its last channel is {recording.n_channels - 1}. Lower --ref-mic."
-            )
+        last = recording.n_channels - 1
+        if (channel := ref_mic if last else 0) > last:
+            raise FileError(path, f"its last channel is {last}. Lower --ref-mic.")
         if recording.n_samples > longest:
             seconds = longest // recording.sample_rate
             raise FileError(path, f"is too long to score. Cut the files to {seconds} s or less.")
-        blocks = [recording.read(0, 0), *recording.blocks()]
-        samples = np.concatenate([block[channel] for block in blocks])
+        (samples,) = Selected(recording, [channel]).read(0, recording.n_samples)
     if not samples.any():
         raise FileError(path, f"channel {channel} is silent, so it has no score. Leave it out.")
-    return Track(path, samples, recording.sample_rate)
-
-
-def _require_comparable(track: Track, first: Track) -> None:
-    if track.sample_rate != first.sample_rate:
-        raise FileError(
-            track.path,
-            f"its sample rate is {track.sample_rate} Hz, and that of {first.path} is "
-            f"{first.sample_rate} Hz. Resample one of them.",
-        )
-    if len(track.samples) != len(first.samples):
-        raise FileError(
-            track.path,
-            f"it has {len(track.samples)} samples, and {first.path} has {len(first.samples)}. "
-            "Cut the files to one length, with their starts aligned.",
-        )
+    return samples, recording.sample_rate
 
 
 def _score(signals: "list[np.ndarray]", n: int) -> tuple[list[int], dict[str, list[float]]]:
@@ -148,7 +113,8 @@ def _score(signals: "list[np.ndarray]", n: int) -> tuple[list[int], dict[str, li
 
 
 def _print_table(rows: list[dict[str, Any]], scores: list[str]) -> None:
-    lines = [["reference", "estimate", *(HEADINGS[name] for name in scores)]]
+    headings = (name.upper().replace("_IMPROVEMENT", "i").replace("_", "-") for name in scores)
+    lines = [["reference", "estimate", *headings]]
     for row in rows:
         names = printable(row["reference"]), printable(row["estimate"])
         lines.append([*names, *(f"{row[name]:.2f}" for name in scores)])

@@ -16,22 +16,19 @@ from pathlib import Path
 SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 MAX_DESCRIPTORS = 1024
 RESTORE_TERMINAL = "\r\x1b[K\x1b[?25h"  # clear the line and show the cursor
-
 FAREWELL = "Interrupted. Run the same command to go on."
 
-Farewell = str | Callable[[], str]
-
-_cleanups: list[tuple[Callable[[], None], Farewell]] = []
+_cleanups: list[Callable[[], str | None]] = []
 
 
 @contextmanager
-def on_interrupt(cleanup: Callable[[], None], farewell: Farewell = FAREWELL) -> Iterator[None]:
-    """Have `cleanup` called if a signal comes within this block."""
-    _cleanups.append((cleanup, farewell))
+def on_interrupt(cleanup: Callable[[], str | None]) -> Iterator[None]:
+    """Have `cleanup` called if a signal comes within this block. It may give the last line."""
+    _cleanups.append(cleanup)
     try:
         yield
     finally:
-        _cleanups.remove((cleanup, farewell))
+        _cleanups.remove(cleanup)
 
 
 def let_go_of(folder: Path) -> None:
@@ -80,11 +77,10 @@ def _watch(receiver: socket.socket) -> None:
             for worker in multiprocessing.active_children():
                 worker.kill()
                 worker.join(timeout=1)  # until it is gone, its files are open
-        for cleanup, _ in cleanups:
+        farewell = FAREWELL
+        for cleanup in cleanups:
             with suppress(OSError):
-                cleanup()
-        farewell = cleanups[-1][1] if cleanups else FAREWELL
-        message = (farewell() if callable(farewell) else farewell) + "\n"
-        os.write(terminal, (RESTORE_TERMINAL * os.isatty(terminal) + message).encode())
+                farewell = cleanup() or farewell
+        os.write(terminal, f"{RESTORE_TERMINAL * os.isatty(terminal)}{farewell}\n".encode())
     finally:
         os._exit(128 + received[0])

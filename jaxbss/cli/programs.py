@@ -1,4 +1,4 @@
-"""Compiled programs, kept on disk between runs and a few at a time in memory.
+"""The command's settings of JAX, and its compiled programs: on disk, and a few in memory.
 
 JAX's own cache is keyed on the traced program, so every run would still have to trace it. Nor
 does it replace a damaged entry. Here the key is the source code and the arguments' shapes.
@@ -9,6 +9,7 @@ import os
 import pickle
 import platform
 import re
+import sys
 import threading
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,12 +19,40 @@ from pathlib import Path
 from typing import Any
 
 from jaxbss.cli.terminal import tell
-from jaxbss.io.archive import put_in_place
+from jaxbss.kernels.programs import launch_with
 
 MOST_BYTES = 256 * 2**20
 # Each holds up to 2,000 memory mappings, of the 65,530 that Linux allows. All that `talkers` calls
 # in turn for each window must fit, or each call would load its program again.
 MOST_IN_MEMORY = 12
+
+
+def configure_jax() -> None:
+    """Set defaults in the environment, which JAX reads on import. The user's own settings win."""
+    # XLA logs pages of harmless notes when it loads a stored program.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Otherwise the first worker would take most of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # The work is spread over threads already, and BLAS's own would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    launch_with(_store(_cache_folder()))
+
+
+def _cache_folder() -> Path | None:
+    """None if the user wants no cache, or if there is no home or no safe folder."""
+    enabled = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "1").lower()
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if enabled in ("0", "false", "f", "no", "n", "off") or "://" in (chosen or ""):
+        return None
+    usual = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    with suppress(OSError, RuntimeError):
+        folder = Path(chosen or usual or Path.home() / ".cache", "jaxbss")
+        # Private, since whoever can write here can run code as this user.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o22):
+            return folder
+    return None
 
 
 class ProgramStore:
@@ -88,6 +117,8 @@ class ProgramStore:
         return None
 
     def _write(self, name: str, compiled: Any, lapack: bool) -> None:
+        from jaxbss.io.archive import put_in_place
+
         if self.folder is None:
             return
         draft = self.folder / f"{name}.{os.getpid()}.draft"
@@ -113,6 +144,9 @@ class ProgramStore:
                     "compile it again. Please report this, with your version of JAX."
                 )
             self._has_warned = True
+
+
+_store = cache(ProgramStore)
 
 
 def trim(folder: Path, most_bytes: int) -> None:

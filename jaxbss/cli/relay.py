@@ -1,16 +1,18 @@
 """The loop of `jaxbss live`: read a block, separate it, write it."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.cli.destination import Destination
+from jaxbss.cli.capture import LiveInput
 from jaxbss.cli.interrupts import on_interrupt
-from jaxbss.cli.listening import LiveInput
 from jaxbss.cli.terminal import tell, worded
 from jaxbss.io.writer import StreamWriter
 from jaxbss.separation.plan import plan_stream
@@ -28,45 +30,51 @@ SLOW = "falling behind: separating takes longer than the sound. Use fewer channe
 
 def relay(
     given: LiveInput,
-    destination: Destination,
+    rows: list[int],
+    target: Path | None,
     audio_format: str,
     n_sources: int | None,
     latency: float,
     method: str | None,
 ) -> None:
-    """The output has the input's length and timing. It ends with the input, or with its reader."""
-    n_channels, rate = len(given.chosen), given.sample_rate
+    """Separate those rows of the input into a file or standard output, with the input's timing.
+
+    It ends with the input, or with the reader of the output.
+    """
+    n_channels, rate = len(rows), given.sample_rate
     plan_stream(n_channels, rate, n_channels if n_sources is None else n_sources, latency)
 
-    with on_interrupt(lambda: None, farewell="Stopped while preparing, so nothing was written."):
+    with on_interrupt(lambda: "Stopped while preparing, so nothing was written."):
         from jaxbss.separation.streaming.stream import online
 
         live = online(n_channels, rate, n_sources, latency, method=method)
         tell("Preparing...")
         np.asarray(live.push(live.init(), np.zeros((n_channels, live.block_size)))[1])
-    with destination.opened() as descriptor, suppress(BrokenPipeError):
-        writer = StreamWriter(descriptor, audio_format, live.n_sources, rate)
-        with on_interrupt(writer.finish, farewell=lambda: _farewell(given)):
+    # A descriptor of its own, since Ctrl-C shuts standard output before it tidies up.
+    with open(target or os.dup(sys.stdout.fileno()), "wb") as file, suppress(BrokenPipeError):
+        writer = StreamWriter(file.fileno(), audio_format, live.n_sources, rate)
+        with on_interrupt(writer.finish), on_interrupt(lambda: _farewell(given)):
             delay = 1000 * (live.block_size + live.delay) / rate
             tell(f"Listening: {n_channels} channels at {rate} Hz, {delay:.0f} ms of latency.")
             try:
-                _copy(given, live, writer)
+                _copy(given, rows, live, writer)
             finally:
                 writer.finish()
-        if given.backlog:
-            given.backlog.raise_if_broken()
+        if given.backlog and given.backlog.error:
+            raise given.backlog.error
 
 
 def _farewell(given: LiveInput) -> str:
-    if (seconds := given.seconds_waiting()) > BEHIND:
+    per_second = given.sample_bytes * given.n_channels * given.sample_rate
+    if given.backlog and (seconds := given.backlog.n_bytes / per_second) > BEHIND:
         return f"Stopped. The last {seconds:.1f} s had arrived, but were not separated yet."
     return "Stopped."
 
 
-def _copy(given: LiveInput, live: "Online", writer: StreamWriter) -> None:
+def _copy(given: LiveInput, rows: list[int], live: "Online", writer: StreamWriter) -> None:
     state, seconds = live.init(), live.block_size / given.sample_rate
     lag, early, told = 0.0, live.delay, dict[str, float]()
-    for block, n_valid in _blocks(given, live.block_size, live.delay):
+    for block, n_valid in _blocks(given, rows, live.block_size, live.delay):
         arrived = monotonic()
         state, sources = live.push(state, block)
         ready, separated = np.asarray(sources)[:, early:n_valid], monotonic()
@@ -84,10 +92,10 @@ def _copy(given: LiveInput, live: "Online", writer: StreamWriter) -> None:
 
 
 def _blocks(
-    given: LiveInput, size: int, delay: int
+    given: LiveInput, rows: list[int], size: int, delay: int
 ) -> Iterator[tuple[Float[np.ndarray, "channels size"], int]]:
     """Whole blocks, each with how much of its output counts. Silence pushes out the last sound."""
-    rows, watch = list(given.chosen), ChannelWatch(given.sample_rate, given.lossy)
+    watch = ChannelWatch(given.sample_rate, given.lossy)
 
     def read() -> Float[np.ndarray, "channels samples"]:
         block = given.read(size)[rows]

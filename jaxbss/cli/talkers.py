@@ -6,7 +6,9 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from jaxbss.cli import options as shared
-from jaxbss.cli.channels import RANGE, parse_channels, parse_ref_mic
+from jaxbss.cli.jobs.results import sha256
+from jaxbss.cli.options import RANGE, parse_channels, parse_ref_mic, takes
+from jaxbss.io.formats import FileError
 from jaxbss.talkers.options import DEFAULT_MODEL
 
 
@@ -15,32 +17,26 @@ def talkers(
     output: shared.Output = shared.DEFAULT_OUTPUT,
     count: Annotated[
         str | None,
-        Option(
-            metavar="N",
-            help="How many talkers, up to 12, or a range such as 2-4. Default: counted.",
-        ),
+        takes("N", "How many talkers, up to 12, or a range such as 2-4. Default: counted."),
     ] = None,
     voice: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=FILE", help="Name whoever has the voice in this file. Repeat it."),
+        list[str] | None, takes("NAME=FILE", "Name whoever has the voice in this file. Repeat it.")
     ] = None,
     rttm: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Who speaks when, as RTTM or Audacity's labels."),
+        Path | None, takes("FILE", "Who speaks when, as RTTM or Audacity's labels.")
     ] = None,
     transcribe: Annotated[
         bool, Option("--transcribe", help="Also write who said what, as text and subtitles.")
     ] = False,
     model: Annotated[
-        str | None,
-        Option(metavar="NAME_OR_FOLDER", help=f"The Whisper to use. Default: {DEFAULT_MODEL}."),
+        str | None, takes("NAME_OR_FOLDER", f"The Whisper to use. Default: {DEFAULT_MODEL}.")
     ] = None,
     language: Annotated[
-        str | None, Option(metavar="CODE", help="The language, such as en. Default: detected.")
+        str | None, takes("CODE", "The language, such as en. Default: detected.")
     ] = None,
     dry: Annotated[bool, Option("--dry", help="Also take out late reverberation.")] = False,
     ref_mic: shared.RefMic = "best",
-    channels: shared.Channels = None,
+    channels: shared.ChannelList = None,
     stack: Annotated[
         bool, Option("--stack", help="The files are devices that recorded one event; line them up.")
     ] = False,
@@ -49,8 +45,7 @@ def talkers(
         bool, Option("--no-sync", help="With --stack: the files start together, as a call's do.")
     ] = False,
     weights: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The speech network's weights, from your own training."),
+        Path | None, takes("FILE", "The speech network's weights, from your own training.")
     ] = None,
     audio_format: shared.AudioFormat = "wav",
     report: shared.Report = False,
@@ -78,8 +73,7 @@ def talkers(
 
     from jaxbss.cli.jobs.additions import Transcription
     from jaxbss.cli.jobs.finding import FindTalkers, VoiceFile, turns_for, voice_files
-    from jaxbss.cli.jobs.inputs import Input
-    from jaxbss.cli.jobs.job import Job
+    from jaxbss.cli.jobs.job import Input, Job
     from jaxbss.cli.runner import run_command
     from jaxbss.io.turns import read_turns
 
@@ -109,9 +103,7 @@ def talkers(
 
 def _checked_weights(path: Path) -> tuple[Path, str]:
     """With their digest. Their layout is checked later, since that takes JAX."""
-    from jaxbss.cli.jobs.manifest import sha256
     from jaxbss.io.archive import read_network
-    from jaxbss.io.formats import FileError
 
     try:
         read_network(path, "speech network", "network")

@@ -1,21 +1,24 @@
-"""Lines for the user. Whatever a file's name holds, it is shown as text."""
+"""What the user reads: results, errors in place of tracebacks, and progress.
+
+Whatever a file's name holds, it is shown as text.
+"""
 
 import errno
 import os
 import re
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import NamedTuple, TextIO
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import Any, NamedTuple, Self, TextIO
 
 from jaxbss.io.formats import FileError
 from jaxbss.io.names import printable
 from jaxbss.notes import Channels, Keyword, Message, message_of
 
-# What the user reads, and the exit status, in place of a traceback.
-
-DONE, FAILED, UNUSABLE = 0, 1, 2
-
+DONE, FAILED, UNUSABLE = 0, 1, 2  # exit statuses
+SECONDS_BETWEEN_LINES = 10  # of progress, in a log
 # The flag for each keyword argument that the library's messages may name.
 FLAGS = {
     "n_sources": "--sources",
@@ -64,12 +67,12 @@ def explain(
         return Failure(str(error), UNUSABLE)
     text = worded(message_of(error), channels) if subject else str(error)
     text, status = " ".join(text.split()), FAILED
-    if isinstance(error, MemoryError) or OUT_OF_MEMORY.search(text):
+    if isinstance(error, ClusterError):
+        pass  # it has its own cause and cure, and may speak of memory
+    elif isinstance(error, MemoryError) or OUT_OF_MEMORY.search(text):
         text = "out of memory. Free some, or use fewer --jobs or fewer channels."
     elif isinstance(error, ValueError):
         status = UNUSABLE
-    elif isinstance(error, ClusterError):
-        pass
     elif isinstance(error, OSError):
         text = (
             f"cannot write the result ({error.strerror or text}). "
@@ -109,3 +112,66 @@ def _print(line: str, stream: TextIO) -> None:
         # Or Python would try the line again on its way out, and end with an error.
         with suppress(OSError), open(os.devnull, "w") as nothing:
             os.dup2(nothing.fileno(), stream.fileno())
+
+
+class ProgressDisplay:
+    """The share that is done of `total` units of work, and the time left.
+
+    A terminal gets a bar, and a log gets a line now and then.
+    """
+
+    def __init__(self, total: int) -> None:
+        self._total, self._done = total, 0
+        self._started = self._last_line = time.monotonic()
+        self._bar = _new_bar(total) if sys.stderr.isatty() else None
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    @contextmanager
+    def hidden(self) -> Iterator[None]:
+        """Take the bar away while lines are printed."""
+        self.__exit__()
+        yield
+        self.__enter__()
+
+    def finish(self, work: int) -> None:
+        """Count work as done."""
+        self._done += work
+        self.show(0)
+
+    def drop(self, work: int) -> None:
+        """Leave out work that took no time, and so says nothing about the time left."""
+        self._total -= work
+
+    def show(self, under_way: float) -> None:
+        """Show the finished work, plus the part that is done of the work under way."""
+        done, now = self._done + under_way, time.monotonic()
+        if not 0 < done < self._total:
+            return
+        left = timedelta(seconds=round((now - self._started) * (self._total / done - 1)))
+        status = f"{done / self._total:.0%} done, {left} left"
+        if self._bar:
+            (task,) = self._bar.task_ids
+            self._bar.update(task, completed=done, total=self._total, description=status)
+        elif now - self._last_line >= SECONDS_BETWEEN_LINES:
+            self._last_line = now
+            tell(status)
+
+
+def _new_bar(total: int) -> Any:
+    """None in a terminal that cannot redraw a line."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+
+    console = Console(stderr=True)
+    columns = SpinnerColumn("line"), BarColumn(), TextColumn("{task.description}")
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    bar.add_task("starting", total=total)
+    return bar if console.is_interactive else None

@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 import jaxbss
-from jaxbss.cli.channels import parse_channels
+from jaxbss.cli.options import parse_channels
 from jaxbss.cli.terminal import worded
 from jaxbss.io.audio import open_recording
 from jaxbss.io.writer import source_writer

@@ -100,7 +100,8 @@ def test_ctrl_c_leaves_a_whole_file(live, talk, wait_for, flags):
 def test_it_takes_its_input_before_it_imports_jax_and_loses_none(live, talk):
     """The import is held up until a recorder has got rid of more than any pipe can hold."""
     Path("sitecustomize.py").write_text(HELD_IMPORT)
-    process = live("--raw", "f32le", *RAW[2:], *QUICK, "-o", "out.wav", PYTHONPATH=os.getcwd())
+    search = os.pathsep.join([os.getcwd(), os.environ.get("PYTHONPATH", "")])
+    process = live("--raw", "f32le", *RAW[2:], *QUICK, "-o", "out.wav", PYTHONPATH=search)
     x = np.tile(talk, 5)
     with open(process.stdin.fileno(), "wb", closefd=False) as recorder:
         recorder.write(x.T.tobytes())

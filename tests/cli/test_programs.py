@@ -5,7 +5,7 @@ import weakref
 import numpy as np
 import pytest
 
-from jaxbss.cli import jax_settings, programs
+from jaxbss.cli import programs
 from jaxbss.cli.programs import ProgramStore
 
 traces = []
@@ -63,9 +63,9 @@ def test_old_programs_are_released(monkeypatch):
 
 def test_a_folder_that_others_can_write_to_is_not_used(workspace, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(workspace))
-    assert jax_settings._cache_folder() == workspace / "jaxbss"
+    assert programs._cache_folder() == workspace / "jaxbss"
     (workspace / "jaxbss").chmod(0o777)
-    assert jax_settings._cache_folder() is None
+    assert programs._cache_folder() is None
 
 
 @pytest.mark.parametrize(

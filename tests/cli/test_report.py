@@ -12,10 +12,9 @@ import pytest
 import soundfile
 from PIL import Image
 
-from jaxbss.cli.jobs.inputs import Input
+from jaxbss.cli.jobs.job import Input
 from jaxbss.cli.jobs.task import Summary
-from jaxbss.cli.report import write_report
-from jaxbss.cli.report.tracks import as_mp3
+from jaxbss.cli.report import as_mp3, write_report
 
 MARKUP = "<img src=x onerror=alert(1)> & $name"
 SUMMARY = Summary("a method", microphones=[0, 0], losses=[3.0, 2.0, 1.9])

@@ -134,5 +134,5 @@ def test_names_stay_text(separate, record, name, shown):
 
 
 def test_a_log_gets_progress_with_the_time_left(separate, record, monkeypatch):
-    monkeypatch.setattr("jaxbss.cli.progress.SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("jaxbss.cli.terminal.SECONDS_BETWEEN_LINES", 0)
     assert "50% done, 0:0" in separate(record("a.wav"), record("b.wav")).err

@@ -139,7 +139,7 @@ def test_a_stored_result_is_recognised(command):
 
 def test_all_the_programs_of_a_window_fit_in_memory_together(command, record, x, monkeypatch):
     read = []
-    monkeypatch.setattr("jaxbss.cli.jax_settings._store", ProgramStore)
+    monkeypatch.setattr("jaxbss.cli.programs._store", ProgramStore)
     real = ProgramStore._read
     monkeypatch.setattr(
         ProgramStore, "_read", lambda self, name: read.append(name) or real(self, name)

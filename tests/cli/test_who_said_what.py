@@ -15,8 +15,7 @@ import soundfile
 import jaxbss
 from jaxbss.cli.jobs import results
 from jaxbss.cli.jobs.finding import FindTalkers, VoiceFile
-from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
-from jaxbss.cli.jobs.results import REPORT
+from jaxbss.cli.jobs.results import MANIFEST, REPORT, read_manifest
 from jaxbss.io.formats import FileError
 from jaxbss.io.transcripts import TRANSCRIPTS, read_transcript
 from jaxbss.talkers import transcription

@@ -58,7 +58,7 @@ def test_an_interrupt_removes_a_draft_whose_files_are_open(tmp_path, monkeypatch
     monkeypatch.setattr(results, "_MOVING", threading.Lock())
     with (
         pytest.raises(KeyboardInterrupt),
-        results.draft_of(tmp_path / "take") as draft,
+        results.atomic_folder(tmp_path / "take") as draft,
         (draft / "source_1.part").open("wb", buffering=0) as file,
     ):
         results.abandon_drafts([tmp_path / "take"])

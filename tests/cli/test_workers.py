@@ -90,7 +90,7 @@ def test_a_scheduler_that_is_lost_gets_one_line(spawn, spawn_separate, wait_for,
 
 
 def test_the_documented_worker_has_no_memory_cap_and_its_death_ends_the_wait(spawn, monkeypatch):
-    monkeypatch.setattr("jaxbss.cli.jobs.pulse.PATIENCE_SECONDS", 2)
+    monkeypatch.setattr("jaxbss.cli.jobs.cluster.PATIENCE_SECONDS", 2)
     _, address = start_scheduler(spawn)
     spawn(*documented_worker(address))
     with Client(address, set_as_default=False) as client:
@@ -122,7 +122,7 @@ def test_a_worker_on_another_file_system_is_an_error(
     # The same paths lead to other files on the worker.
     monkeypatch.setattr(Path, "absolute", lambda path: path)
     monkeypatch.setattr("jaxbss.cli.runner.run_tasks", run_elsewhere)
-    monkeypatch.setattr("jaxbss.cli.jobs.sharing.PAUSES", [0])
+    monkeypatch.setattr("jaxbss.cli.runner.PAUSES", [0])
     run = separate(record("take.wav"), "--scheduler", "unused")
     assert (run.status, run.out) == (1, "")
     assert cause in run.err and "one file system" in run.err

@@ -1,4 +1,7 @@
-"""Add a transcript or a report to a finished result of `talkers`, from its own files."""
+"""Add a transcript or a report to a finished result of `talkers`, from its own files.
+
+Someone may have edited its RTTM or its transcript meanwhile, and named other people in them.
+"""
 
 import os
 from collections.abc import Sequence
@@ -6,17 +9,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from jaxbss.cli.jobs.cast import segments_in, tracks_of
-from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, read_manifest, sha256
-from jaxbss.cli.jobs.results import REPORT, RTTM, changed_file, draft_of, refusal, results_in
+import numpy as np
+
+from jaxbss.cli.jobs import results
+from jaxbss.cli.jobs.results import MANIFEST, REPORT, RTTM, Manifest
 from jaxbss.cli.jobs.task import Summary
 from jaxbss.cli.terminal import worded
 from jaxbss.io.audio import open_recording
-from jaxbss.io.formats import FORMATS, FileError
-from jaxbss.io.segments import Diarization
+from jaxbss.io.formats import FileError
+from jaxbss.io.names import rttm_labels
+from jaxbss.io.segments import Diarization, Line, Segment
 from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
+from jaxbss.io.turns import read_turns
 from jaxbss.notes import message_of
-from jaxbss.signal.readers import Selected
+from jaxbss.signal.readers import AudioReader, Selected
 from jaxbss.signal.resampling import Resampled
 from jaxbss.talkers.options import DEFAULT_MODEL
 
@@ -26,6 +32,8 @@ if TYPE_CHECKING:
 
 EDITABLE = (RTTM, *TRANSCRIPTS)
 MISFIT = "it does not fit the files beside it. Make the result anew with --overwrite."
+EXCERPT = 8.0  # seconds of each turn
+RENAMED = 10.0  # the odds that a new name stands for one that is gone, and not for a new person
 
 
 class Transcription(NamedTuple):
@@ -47,62 +55,42 @@ class Transcription(NamedTuple):
         except (ImportError, ValueError) as error:
             raise ValueError(f"{worded(message_of(error))}.") from None
 
-    def revision(self) -> str:
-        from jaxbss.talkers.checkpoints import revision
-
-        return revision(self.model)
-
     def made(self, manifest: Manifest, folder: Path) -> bool:
         """Whether that result's transcript is from this model as it is today, and this language."""
-        from jaxbss.talkers.checkpoints import files_of
+        from jaxbss.talkers.checkpoints import files_of, revision
 
         if manifest.transcription != self._asdict():
             return False
         if manifest.model_revision:
-            return self.revision() in (manifest.model_revision, "")
-        # Format 3 has no revision, so only the files' times can tell.
+            return revision(self.model) in (manifest.model_revision, "")
+        # Without a revision, only the files' times can tell.
         written = min(os.path.getmtime(folder / name) for name in TRANSCRIPTS)
         return all(os.path.getmtime(path) <= written for path in files_of(self.model))
-
-
-def remarks_in(manifest: Manifest) -> tuple[tuple[str, str], ...]:
-    return tuple(one.partition(": ")[::2] for one in manifest.remarks)
-
-
-def with_summary(
-    manifest: Manifest, summary: Summary, remarks: Sequence[tuple[str, str]]
-) -> Manifest:
-    if summary.diarization is None:
-        return manifest
-    return replace(
-        manifest,
-        names=summary.diarization.names,
-        microphones=[int(channel) for channel in summary.microphones],
-        choice=str(summary.choice),
-        remarks=[f"{level}: {text}" for level, text in remarks],
-    )
 
 
 def with_additions(
     job: "Job", manifest: Manifest, progress: "Progress"
 ) -> tuple[Manifest, tuple[str, ...]]:
     """Write what the job asks for and the result lacks, and give the names of those files."""
-    folder = job.folder
-    held = results_in(folder) & manifest.output_sha256.keys()
-    edits = _edits(folder, manifest)
-    needs_words = _needs_words(job, manifest, held, edits)
-    # A report from before format 3 stays unless one is asked for, since only it has the warnings.
+    folder, edits = job.folder, _edits(job.folder, manifest)
+    held = results.results_in(folder) & manifest.output_sha256.keys()
+    corrected, needs_words = edits.keys() & {*TRANSCRIPTS}, job.transcription is not None
+    if job.transcription and held >= {*TRANSCRIPTS} and job.transcription.made(manifest, folder):
+        needs_words = not corrected and manifest.transcribed_turns != edits.get(RTTM, "")
+    if needs_words and corrected:
+        raise results.refusal(folder, results.EDITED.format(min(corrected)))
+    # Where the manifest does not know what was said, only the report does. It stays unless asked.
     is_outdated = needs_words and REPORT in held and (job.report or bool(manifest.choice))
     is_current = REPORT in held and manifest.reported_edits == edits
     needs_report = is_outdated or (job.report and not is_current)
-    if not (added := (*TRANSCRIPTS * needs_words, *[REPORT] * needs_report)):
-        return manifest, ()
-    with draft_of(folder, adding=True) as draft:
-        longer = write_additions(job, manifest, added, folder, draft, progress)
-        if read_manifest(folder) != manifest or _edits(folder, manifest) != edits:
-            raise FileError(folder, "this result was changed meanwhile. Run this again.")
-        longer.write(draft)
-    return longer, added
+    if added := (*TRANSCRIPTS * needs_words, *[REPORT] * needs_report):
+        with results.atomic_folder(folder, adding=True) as draft:
+            longer = write_additions(job, manifest, added, folder, draft, progress)
+            if not manifest.is_in(folder) or _edits(folder, manifest) != edits:
+                raise FileError(folder, "this result was changed meanwhile. Run this again.")
+            longer.write(draft)
+        return longer, added
+    return manifest, ()
 
 
 def write_additions(
@@ -114,64 +102,75 @@ def write_additions(
     progress: "Progress",
 ) -> Manifest:
     """Write those files into `draft`, from the result in `folder`."""
-    suffix, edits = FORMATS[manifest.audio_format].suffix, _edits(folder, manifest)
-    audio = [folder / name for name in manifest.output_sha256 if name.endswith(suffix)]
-    talkers = manifest.names or [path.stem for path in audio[:-1]]
-    if len(audio) != len(talkers) + 1:
+    audio, edits = [folder / name for name in manifest.audio], _edits(folder, manifest)
+    if len(audio) != len(manifest.names) + 1:
         raise FileError(folder / MANIFEST, MISFIT)
-    names, lines = [*talkers, audio[-1].stem], []
-    segments = segments_in(folder / RTTM, names)
-    if (words := job.transcription) and SEGLST in added:
-        from jaxbss.talkers.transcription import lines_in
+    names, lines = [*manifest.names, audio[-1].stem], []
+    segments = _segments_in(folder / RTTM, names)
+    with open_recording(*audio) as tracks:
+        if (words := job.transcription) and SEGLST in added:
+            from jaxbss.talkers.checkpoints import revision
+            from jaxbss.talkers.transcription import lines_in
 
-        recogniser, revision = words.recogniser(), words.revision()
-        with open_recording(*audio) as tracks:
-            own = Selected(tracks, tracks_of(len(names), audio, segments))
+            recogniser = words.recogniser()  # it may download the revision
+            manifest = replace(
+                manifest,
+                transcription=words._asdict(),
+                model_revision=revision(words.model),
+                transcribed_turns=edits.get(RTTM, ""),
+            )
+            own = Selected(tracks, _rows_of(len(names), tracks, segments))
             lines = lines_in(own, segments, recogniser, progress)
-        write_transcripts(draft, job.folder.name, names, lines)
-        manifest = replace(
-            manifest,
-            transcription=words._asdict(),
-            model_revision=revision,
-            transcribed_turns=edits.get(RTTM, ""),
-        )
-    elif results_in(folder) & manifest.output_sha256.keys() & {*TRANSCRIPTS}:
-        lines = read_transcript(folder, names, edits)
+            write_transcripts(draft, job.folder.name, names, lines)
+        elif results.results_in(folder) & manifest.output_sha256.keys() & {*TRANSCRIPTS}:
+            lines = read_transcript(folder, names, edits)
+        rows = _rows_of(len(names), tracks, segments, lines)
     if REPORT in added:
         from jaxbss.cli.report import write_report
 
-        rows = tracks_of(len(names), audio, segments, lines)
         others = {name: audio[row] for name, row in [*zip(names, rows, strict=True)][len(audio) :]}
-        found = Diarization(talkers, segments)
-        summary = Summary(manifest.choice, manifest.microphones, (), None, found)
-        with job.input.open() as opened, open_recording(audio[-1]) as background:
-            whole, length = job.input.lined_up(opened), background.n_samples
-            # Before version 0.4, a result began with its first file.
-            mixture = Resampled(whole, 1, whole.lead * (whole.n_samples != length), length)
-            channels, heard_at = range(mixture.n_channels), manifest.microphones
-            if len(heard_at) not in (0, len(audio)) or not set(heard_at) <= set(channels):
+        heard_at, found = manifest.microphones, Diarization(manifest.names, segments)
+        summary = Summary(manifest.choice, heard_at, (), None, found)
+        with job.input.open() as opened:
+            if len(heard_at) not in (0, len(audio)) or {*heard_at} - {*range(opened.n_channels)}:
                 raise FileError(folder / MANIFEST, MISFIT)
-            remarks = remarks_in(manifest)
-            write_report(draft / REPORT, job.input, mixture, audio, summary, remarks, lines, others)
+            whole = job.input.lined_up(opened)
+            start = whole.lead if manifest.starts_with_first_file else 0
+            mixture, page = Resampled(whole, 1, start, tracks.n_samples), draft / REPORT
+            write_report(page, job.input, mixture, audio, summary, manifest.told, lines, others)
         manifest = replace(manifest, reported_edits=edits)
-    written = {name: sha256(draft / name) for name in added}
-    return replace(manifest, output_sha256=manifest.output_sha256 | written)
+    return manifest.with_files(draft, added)
 
 
 def _edits(folder: Path, manifest: Manifest) -> dict[str, str]:
     """The digest of each file of text that was changed after it was written."""
     names = (name for name in EDITABLE if name in manifest.output_sha256)
-    digests = {name: sha256(folder / name) for name in names if (folder / name).is_file()}
+    digests = {name: results.sha256(folder / name) for name in names if (folder / name).is_file()}
     return {name: one for name, one in digests.items() if one != manifest.output_sha256[name]}
 
 
-def _needs_words(job: "Job", manifest: Manifest, held: set[str], edits: dict[str, str]) -> bool:
-    """Raises if a new transcript is needed, and would replace someone's corrections."""
-    if not (words := job.transcription):
-        return False
-    corrected = edits.keys() & {*TRANSCRIPTS}
-    if held.issuperset(TRANSCRIPTS) and words.made(manifest, job.folder):
-        return not corrected and manifest.transcribed_turns != edits.get(RTTM, "")
-    if corrected:
-        raise refusal(job.folder, changed_file(corrected))
-    return True
+def _segments_in(path: Path, names: list[str]) -> list[Segment]:
+    """A label that is new is added to `names`."""
+    listed = read_turns(path) if path.read_bytes().strip() else {}
+    turns = [turn for own in listed.values() for turn in own if turn.start < turn.end]
+    rows = {name: row for one in (names, rttm_labels(names)) for row, name in enumerate(one)}
+    for name in dict.fromkeys(turn.name for turn in turns if turn.name not in rows):
+        rows[name] = len(names)
+        names.append(name)
+    return [Segment(rows[name], start, end) for name, start, end, _ in turns]
+
+
+def _rows_of(n_people: int, tracks: AudioReader, *lists: Sequence[Segment | Line]) -> list[int]:
+    """Each person's track. One who is past those has the track that holds their turns."""
+    count = tracks.n_channels
+    rows = list(range(count))
+    for person in range(count, n_people):
+        turns = next(turns for turns in lists if any(one.talker == person for one in turns))
+        energy = np.zeros(count)
+        for _, start, end, *_ in (one for one in turns if one.talker == person):
+            span = np.array([start, min(end, start + EXCERPT)]) * tracks.sample_rate
+            first, last = span.clip(0, tracks.n_samples).astype(int).tolist()
+            energy += np.square(tracks.read(first, max(first, last)), dtype=float).sum(1)
+        energy[[*{rows[one.talker] for one in turns if one.talker < person}]] /= RENAMED
+        rows.append(int(energy[: max(count - 1, 1)].argmax()))  # not the background
+    return rows

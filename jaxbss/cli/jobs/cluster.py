@@ -2,13 +2,18 @@
 
 import logging
 import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from operator import call
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from jaxbss.cli.terminal import ClusterError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -16,6 +21,8 @@ Result = TypeVar("Result")
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
 WAIT_FOR_WORKER_SECONDS = 120
+PATIENCE_SECONDS = 40  # enough for a nanny to restart its worker
+POLL_SECONDS = 1
 LOCAL_SETTINGS = {
     "distributed.worker.multiprocessing-method": "spawn",
     # Dask's default returns memory to the system so eagerly that array code slows down.
@@ -117,10 +124,8 @@ def _ctrl_c_withheld() -> Iterator[None]:
 def _run_on(
     client: "Client", function: Callable[[Item], Result], items: list[Item]
 ) -> Iterator[tuple[Item, Callable[[], Result]]]:
-    from jaxbss.cli.jobs.pulse import while_workers_live
-
     # Bound first, or Dask would search the items for tasks of its own and rebuild them.
-    pending = {client.submit(_call, partial(function, item), pure=False): item for item in items}
+    pending = {client.submit(call, partial(function, item), pure=False): item for item in items}
     try:
         client.wait_for_workers(1, timeout=WAIT_FOR_WORKER_SECONDS)
     except TimeoutError:
@@ -131,5 +136,43 @@ def _run_on(
         yield pending.pop(future), future.result
 
 
-def _call(task: Callable[[], Result]) -> Result:
-    return task()
+def while_workers_live(client: "Client", futures: "list[Future]") -> "Iterator[Future]":
+    """Yield the futures as they finish, or raise `ClusterError` once no worker has a heartbeat.
+
+    Dask itself would wait for ever for new workers to come.
+    """
+    events: SimpleQueue[Future | None] = SimpleQueue()  # None is a heartbeat
+    for future in futures:
+        future.add_done_callback(events.put)
+    ended = threading.Event()
+
+    def listen() -> None:
+        before: set[float] = set()
+        while not ended.wait(POLL_SECONDS):
+            # A lost scheduler fails in many ways here, and cancels the futures too.
+            with suppress(Exception):
+                workers = client.scheduler_info(n_workers=-1)["workers"].values()
+                now = {worker["last_seen"] for worker in workers if _can_work(worker)}
+                if now - before:
+                    events.put(None)
+                before = now
+
+    # In a thread, since a scheduler that has frozen never answers.
+    threading.Thread(target=listen, daemon=True).start()
+    try:
+        for _ in futures:
+            while (event := events.get(timeout=PATIENCE_SECONDS)) is None:
+                pass
+            yield event
+    except Empty:
+        raise ClusterError(
+            f"no worker has been at work for {PATIENCE_SECONDS} s: they died, were cut off or ran "
+            "out of memory. Start new ones, and run the same command to go on."
+        ) from None
+    finally:
+        ended.set()
+
+
+def _can_work(worker: dict[str, Any]) -> bool:
+    """Dask pauses a worker near its memory limit. It then finishes its task and takes no other."""
+    return worker["status"] != "paused" or bool(worker["metrics"]["task_counts"].get("executing"))

@@ -8,76 +8,57 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
-from jaxbss.cli.jobs.manifest import MANIFEST, read_manifest
-from jaxbss.cli.jobs.results import REPORT, results_in
+from jaxbss.cli.jobs.results import MANIFEST, REPORT, read_manifest, results_in
 from jaxbss.io.formats import READABLE_SUFFIXES, FileError
 from jaxbss.io.names import folded
 
-# Each recording's result folder, and the files that hold its channels.
-Recordings = dict[Path, tuple[Path, ...]]
 
-
-def find_recordings(paths: Sequence[Path], output: Path, coming: Sequence[str]) -> Recordings:
+def find_recordings(
+    paths: Sequence[Path],
+    output: Path,
+    coming: Sequence[str],
+    stack: bool = False,
+    other_inputs: Iterable[Path] = (),
+) -> dict[Path, tuple[Path, ...]]:
     """Map a result folder in `output` to each file given, or found under a folder given.
 
-    A result will hold files like those named in `coming`.
+    With `stack`, all the files are one recording, which is named after the first path. A result
+    will hold files like those named in `coming`, and never replaces an input.
     """
-    unique: dict[Hashable, Path] = {}
-    for file in _expand(paths, output, coming, descend=True):
-        unique.setdefault(_identity(file), file)
-    files = list(unique.values())
-    folders = _result_folders(files, output)
-    return _sparing_inputs({folders[file]: (file,) for file in files}, coming)
-
-
-def find_stack(paths: Sequence[Path], output: Path, coming: Sequence[str]) -> Recordings:
-    """Map one result folder, named after the first path, to all files as one recording."""
-    first = _as_on_disk(paths[0])
-    name = (first.resolve().name or "stack") if os.path.isdir(first) else _stem(first)
-    files = tuple(_expand(paths, output, coming, descend=False))
-    return _sparing_inputs({output / name: files}, coming)
-
-
-def _sparing_inputs(recordings: Recordings, coming: Sequence[str]) -> Recordings:
-    """Refuse a run that would replace one of its own inputs, even with --overwrite."""
-    inputs = {_identity(file) for files in recordings.values() for file in files}
+    paths = [_as_on_disk(path) for path in paths]
+    files = [file for path in paths for file in _files_of(path, output, coming, not stack)]
+    if stack:
+        name = (paths[0].resolve().name or "stack") if os.path.isdir(paths[0]) else _stem(paths[0])
+        recordings = {output / name: tuple(files)}
+    else:
+        unique: dict[Hashable, Path] = {}
+        for file in files:
+            unique.setdefault(_identity(file), file)
+        folders = _result_folders(list(unique.values()), output)
+        recordings = {folders[file]: (file,) for file in unique.values()}
+    inputs, others = set(map(_identity, files)), set(map(_identity, other_inputs))
     for folder in recordings:
-        _refuse(folder, _replaced(folder, coming, inputs))
+        _require_spared(folder, coming, inputs, others)
     return recordings
 
 
-def require_spared(recordings: Recordings, coming: Sequence[str], others: Iterable[Path]) -> None:
-    """As for the recordings. But an earlier run's own output may go, since it can be made again."""
-    inputs = set(map(_identity, others))
-    for folder in recordings if inputs else ():
-        if at_risk := _replaced(folder, coming, inputs):
-            manifest = read_manifest(folder)
-            _refuse(folder, at_risk - (manifest.unchanged_outputs(folder) if manifest else set()))
-
-
-def _replaced(folder: Path, coming: Sequence[str], inputs: set[Hashable]) -> set[str]:
-    names = results_in(folder, [*coming, REPORT])
-    return {name for name in names if _identity(folder / name) in inputs}
-
-
-def _refuse(folder: Path, names: set[str]) -> None:
-    if names:
+def _require_spared(folder: Path, coming: Sequence[str], inputs: set, others: set) -> None:
+    """Even with --overwrite. Of the `others`, an earlier output may go: it can be made again."""
+    replaced = {name: _identity(folder / name) for name in results_in(folder, [*coming, REPORT])}
+    at_risk = {name for name, identity in replaced.items() if identity in others}
+    if at_risk and (manifest := read_manifest(folder)):
+        at_risk -= manifest.unchanged_outputs(folder)
+    if at_risk := at_risk | {name for name, identity in replaced.items() if identity in inputs}:
         cure = "Choose a folder with -o."
-        raise FileError(folder / min(names), f"an output would replace this input. {cure}")
+        raise FileError(folder / min(at_risk), f"an output would replace this input. {cure}")
 
 
-def _expand(
-    paths: Sequence[Path], output: Path, coming: Sequence[str], descend: bool
-) -> Iterator[Path]:
-    for path in map(_as_on_disk, paths):
-        files = list(_audio_under(path, output, coming, descend)) if os.path.isdir(path) else [path]
-        if not files:
-            raise FileError(
-                path,
-                "no audio files in this folder, earlier results aside. "
-                "If they have an unusual suffix, give them by name.",
-            )
-        yield from files
+def _files_of(path: Path, output: Path, coming: Sequence[str], descend: bool) -> list[Path]:
+    files = list(_audio_under(path, output, coming, descend)) if os.path.isdir(path) else [path]
+    if not files:
+        cure = "If they have an unusual suffix, give them by name."
+        raise FileError(path, f"no audio files in this folder, earlier results aside. {cure}")
+    return files
 
 
 def _audio_under(
@@ -115,16 +96,11 @@ def _result_folders(files: Sequence[Path], output: Path) -> dict[Path, Path]:
     for file in files:
         if file in folders:
             continue
-        names = _candidate_names(file)
-        name = next(names)
+        name = _stem(file)
         if folded(name) in taken:
-            name = next(
-                name
-                for name in names
-                if folded(name) not in taken
-                and folded(name) not in stems
-                and not os.path.lexists(output / name)
-            )
+            free = (one for one in _candidate_names(file) if folded(one) not in taken)
+            free = (one for one in free if folded(one) not in stems)
+            name = next(one for one in free if not os.path.lexists(output / one))
         taken.add(folded(name))
         folders[file] = output / name
     return folders

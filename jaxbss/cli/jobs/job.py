@@ -1,52 +1,90 @@
 """One recording, from its files to a folder of results."""
 
+import os
 import shutil
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxbss import __version__
-from jaxbss.cli.jobs.additions import (
-    EDITABLE,
-    Transcription,
-    remarks_in,
-    with_additions,
-    with_summary,
-    write_additions,
-)
-from jaxbss.cli.jobs.inputs import Input
-from jaxbss.cli.jobs.manifest import MANIFEST, Manifest, full_names, read_manifest, sha256
-from jaxbss.cli.jobs.outputs import Outputs
-from jaxbss.cli.jobs.results import (
-    MIXTURE,
-    REPORT,
-    changed_file,
-    draft_of,
-    refusal,
-    require_folder,
-    restore,
-    results_in,
-)
-from jaxbss.cli.jobs.scan import require_separable
-from jaxbss.cli.jobs.task import Shape, Task, Work
+from jaxbss.cli.jobs import results
+from jaxbss.cli.jobs.additions import EDITABLE, Transcription, with_additions, write_additions
+from jaxbss.cli.jobs.results import MANIFEST, MIXTURE, REPORT, Manifest
+from jaxbss.cli.jobs.task import Outputs, Shape, Task, Work
 from jaxbss.cli.terminal import FLAGS, worded
-from jaxbss.io.audio import Recording
-from jaxbss.io.formats import FORMATS, require_writable
+from jaxbss.io.audio import Recording, open_recording
+from jaxbss.io.combining import Placed
+from jaxbss.io.formats import FORMATS, FileError, require_writable
 from jaxbss.io.transcripts import TRANSCRIPTS
-from jaxbss.notes import Note
+from jaxbss.notes import Channels, Message, Note
 from jaxbss.signal.clocks.spectra import duration
 from jaxbss.signal.faults.scan import Scan, scan_channels
 from jaxbss.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from jaxbss.kernels.arrays import Progress
+    from jaxbss.signal.clocks.joining import Joined
 
+DAY = 86_400  # seconds: a time reference counts from midnight
 # Notes of these kinds say what was done. All others are warnings.
 FINDINGS = {"synchronized", "started-together", "heard-at", "picture", "one-signal"}
 SEPARATING = 0.3  # its share of the time, where Whisper follows
 OUT_OF_STEP = Note("clocks", "the files are out of step, so they were lined up as --sync does")
+
+
+class Input(NamedTuple):
+    files: tuple[Path, ...]
+    channels: tuple[int, ...] | None = None  # counted through all the files
+    sync: bool = False
+    may_be_call: bool = False  # one file a person: they may share no sound, and end at any time
+
+    @property
+    def name(self) -> str:
+        first, *others = self.files
+        return f"{first} (and {len(others)} more)" if others else str(first)
+
+    def open(self) -> AbstractContextManager[Recording]:
+        return open_recording(
+            *self.files, channels=self.channels, sync=self.sync, any_lengths=self.may_be_call
+        )
+
+    def lined_up(self, opened: Recording) -> Recording:
+        """What `open` gave, on one clock."""
+        if not self.sync:
+            return opened
+        from jaxbss.signal.clocks.estimation import NoMatch, PartialMatch
+        from jaxbss.signal.clocks.joining import Joined
+
+        names = [str(path) for path in opened.paths]
+        try:
+            joined = Joined(opened.devices, names, or_together=self.may_be_call)
+        except (NoMatch, PartialMatch) as error:
+            cure = "add --no-sync" if self.may_be_call else "leave out --sync"
+            cause = str(error).rstrip(".")
+            raise ValueError(f"{cause}. If they started together, {cure}.") from None
+        has_match = len(joined.unmatched) < len(names) - 1
+        recording = OnOneClock(opened, joined) if has_match else opened.started_together()
+        if joined.unmatched:
+            message = (
+                f"no sound of {names[0]} was found in {', '.join(joined.unmatched)}, so they are "
+                "taken to start together, as the files of a call do. --no-sync skips the search."
+            )
+            recording.notes += (Note("started-together", message),)
+        return recording
+
+
+class OnOneClock(Recording):
+    """A recording's devices on the first one's clock, which makes them one device."""
+
+    def __init__(self, apart: Recording, joined: "Joined") -> None:
+        Placed.__init__(self, [joined], [0], [0])
+        self.devices, self.paths = (joined,), apart.paths[:1]
+        self.lossy, self.lead = apart.lossy, joined.lead
+        self.time_reference = apart.first_time_reference
+        if self.time_reference is not None:
+            earlier = self.time_reference - joined.lead
+            self.time_reference = earlier if earlier >= 0 else earlier % (DAY * self.sample_rate)
+        self.notes = apart.file_notes + joined.notes
 
 
 @dataclass(frozen=True)
@@ -63,26 +101,25 @@ class Job:
 
     @property
     def names(self) -> list[str]:
-        transcripts = TRANSCRIPTS if self.transcription else ()
-        return [*self.task.names(FORMATS[self.audio_format].suffix), *transcripts]
-
-    @property
-    def extras(self) -> list[str]:
-        return [REPORT] * self.report + [MIXTURE] * self.keep_mixture
+        """A name of each kind of file that it writes."""
+        extras = [REPORT] * self.report + [MIXTURE] * self.keep_mixture
+        extras += TRANSCRIPTS if self.transcription else ()
+        return self.task.names(FORMATS[self.audio_format].suffix) + extras
 
 
 class Done(NamedTuple):
-    """A result that is on disk. `choice` is None if it was separated already."""
+    """A result that is on disk."""
 
     manifest: Manifest
-    choice: str | None = None
-    remarks: tuple[tuple[str, str], ...] = ()  # each "note" or "warning", and its text
-    written: tuple[str, ...] = ()  # the files that this run wrote
+    written: tuple[str, ...]  # the files that this run wrote
+    is_new: bool  # or it was separated already
 
 
 def survey(job: Job) -> tuple[Shape, list[str]]:
     """The recording's size and any advice; or at once a `ValueError`, if the headers show one."""
-    require_folder(job.folder)
+    for path in (job.folder, *job.folder.parents):
+        if os.path.lexists(path) and not os.path.isdir(path):
+            raise FileError(path, "not a folder, so no result can go there. Choose one with -o.")
     with job.input.open() as recording:
         shape = Shape.of(recording)
         if job.input.sync:
@@ -101,68 +138,75 @@ def survey(job: Job) -> tuple[Shape, list[str]]:
 
 def run_job(job: Job, progress: "Progress | None" = None) -> Done:
     """Do a job that passed `survey`. Every refusal comes before JAX is imported."""
-    files, channels, sync, _ = job.input
     wanted = Manifest(
-        full_names(files),
-        [sha256(path) for path in files],
+        inputs=[os.path.realpath(path) for path in job.input.files],
+        input_sha256=[results.sha256(path) for path in job.input.files],
         output_sha256={},
-        version=__version__,
-        channels=list(channels or ()),
-        sync=sync,
+        channels=list(job.input.channels or ()),
+        sync=job.input.sync,
         audio_format=job.audio_format,
         **job.task.request,
     )
-    restore(job.folder)
-    earlier, show = finished_result(job, wanted), progress or (lambda done: None)
-    share = 0.0 if earlier else SEPARATING
+    results.restore(job.folder)
+    show = progress or (lambda done: None)
+    if earlier := finished_result(job, wanted):
+        return Done(*with_additions(job, earlier, show), is_new=False)
+    if not job.transcription:
+        manifest = _separated(job, wanted, progress)
+        return Done(manifest, tuple(manifest.output_sha256), is_new=True)
 
     def transcribing(done: float) -> None:
-        show(share + (1 - share) * done)
+        show(SEPARATING + (1 - SEPARATING) * done)
 
-    if earlier:
-        done = Done(earlier, remarks=remarks_in(earlier))
-    elif not job.transcription:
-        return _separated(job, wanted, progress)
-    else:
-        job.transcription.recogniser()  # a missing model must be known before the wait
-        # New tracks displace an earlier transcript or report, so they must wait for the new ones.
-        waits = results_in(job.folder, job.names + job.extras) & {REPORT, *TRANSCRIPTS}
-        done = _separated(job, wanted, lambda x: show(share * x), transcribing if waits else None)
+    job.transcription.recogniser()  # a missing model must be known before the wait
+    # New tracks displace an earlier transcript or report, so they must wait for the new ones.
+    waits = results.results_in(job.folder, job.names) & {REPORT, *TRANSCRIPTS}
+    tracks = _separated(
+        job, wanted, lambda done: show(SEPARATING * done), transcribing if waits else None
+    )
     # The tracks are in place by now, so they outlast a transcription that fails or is stopped.
-    manifest, added = with_additions(job, done.manifest, transcribing)
-    return done._replace(manifest=manifest, written=done.written + added)
+    manifest, _ = with_additions(job, tracks, transcribing)
+    return Done(manifest, tuple(manifest.output_sha256), is_new=True)
 
 
 @one_blas_thread()  # a cluster's worker has loaded BLAS before it gets our settings
 def _separated(
     job: Job, wanted: Manifest, progress: "Progress | None", transcribing: "Progress | None" = None
-) -> Done:
-    files, channels, *_ = job.input
+) -> Manifest:
     with job.input.open() as opened:
         recording, scan = _scanned(job, opened)
         if not job.task.takes_mono:
             require_separable(scan)
-        with draft_of(job.folder) as draft:
+        with results.atomic_folder(job.folder) as draft:
             outputs = Outputs(draft, recording, job.audio_format, job.folder.name)
             summary = job.task.run(Work(recording, scan, outputs, progress, job.report))
-            remarks = _remarks((*recording.notes, *summary.notes, *outputs.notes), channels)
+            notes = (*recording.notes, *summary.notes, *outputs.notes)
+            manifest = replace(
+                wanted,
+                names=summary.diarization.names if summary.diarization else [],
+                microphones=[int(channel) for channel in summary.microphones],
+                choice=str(summary.choice),
+                remarks=list(dict.fromkeys(_remark(note, job.input) for note in notes)),
+            )
             if job.report and not job.transcription:
                 from jaxbss.cli.report import write_report
 
-                sources = outputs.audio_files
-                write_report(outputs.path(REPORT), job.input, recording, sources, summary, remarks)
+                page, sources = outputs.path(REPORT), outputs.audio_files
+                write_report(page, job.input, recording, sources, summary, manifest.told)
             if job.keep_mixture:
-                shutil.copyfile(files[0], outputs.path(MIXTURE))
-            written = {name: sha256(draft / name) for name in outputs.names}
-            manifest = replace(wanted, output_sha256=written)
-            manifest = with_summary(manifest, summary, remarks)
+                shutil.copyfile(job.input.files[0], outputs.path(MIXTURE))
+            manifest = manifest.with_files(draft, outputs.names)
             if transcribing:
                 added = [*TRANSCRIPTS, *[REPORT] * job.report]
                 manifest = write_additions(job, manifest, added, draft, draft, transcribing)
             manifest.write(draft)
-            # Another run may have finished meanwhile.
-            finished_result(job, wanted)
-    return Done(manifest, summary.choice, remarks, tuple(manifest.output_sha256))
+            finished_result(job, wanted)  # another run may have finished meanwhile
+    return manifest
+
+
+def _remark(note: Note, given: Input) -> str:
+    level = "note" if note.kind in FINDINGS else "warning"
+    return f"{level}: {worded(note.message, given.channels)}"
 
 
 def _scanned(job: Job, opened: Recording) -> tuple[Recording, Scan]:
@@ -174,12 +218,8 @@ def _scanned(job: Job, opened: Recording) -> tuple[Recording, Scan]:
         return recording, scan_channels(recording, length, lossy=recording.lossy)
 
     recording, scan = scanned(job.input)
-    # For a call's files, that was either done or forbidden.
-    if (
-        scan.report.notes
-        and len(opened.devices) > 1
-        and not (job.input.sync or job.input.may_be_call)
-    ):
+    is_settled = job.input.sync or job.input.may_be_call  # it was either done or forbidden
+    if scan.report.notes and len(opened.devices) > 1 and not is_settled:
         with suppress(ValueError):
             joined, again = scanned(job.input._replace(sync=True))
             if not again.report.notes:
@@ -188,48 +228,43 @@ def _scanned(job: Job, opened: Recording) -> tuple[Recording, Scan]:
     return recording, scan
 
 
-def _remarks(notes: Iterable[Note], channels: Sequence[int] | None) -> tuple[tuple[str, str], ...]:
-    """Each thing once."""
-    remarks = (
-        ("note" if note.kind in FINDINGS else "warning", worded(note.message, channels))
-        for note in notes
-    )
-    return tuple(dict.fromkeys(remarks))
+def require_separable(scan: Scan) -> None:
+    """Refuse channels that hold one signal, where the library would only warn."""
+    if scan.report.silent:
+        return
+    if len(working := scan.working) == 1:
+        noise = " or hold only hiss, buzz or static" * bool(scan.report.noisy)
+        cause = Message("all but channel ", Channels(working), f" are dead{noise}")
+        need = "Separation needs two working microphones or more."
+        raise ValueError(Message("the channels hold one signal: ", cause, f". {need}"))
+    if scan.holds_one_signal:
+        raise ValueError(
+            "the channels hold one signal (mono saved as stereo). "
+            "Separation needs a recording from two microphones or more."
+        )
 
 
 def finished_result(job: Job, wanted: Manifest) -> Manifest | None:
     """The result's manifest, if it is there already. Raises if writing would lose something."""
-    existing = results_in(job.folder, job.names + job.extras)
+    folder = job.folder
+    existing = results.results_in(folder, job.names)
     if job.overwrite or not existing:
         return None
-    manifest = read_manifest(job.folder)
-    if manifest is None:
+    if (manifest := results.read_manifest(folder)) is None:
         unreadable = f"a {MANIFEST} that is damaged, or from a newer jaxbss"
         holds = unreadable if MANIFEST in existing else f"{min(existing)} already"
-    elif manifest.input_sha256 != wanted.input_sha256:
-        holds = "the result of another input"
-    elif flags := [FLAGS.get(name, name) for name in manifest.differences(wanted)]:
-        holds = f"a result made with other options ({', '.join(flags)})"
-    elif changed := _endangered(job, manifest, existing):
-        holds = changed_file(changed)
-    elif _is_whole(job, manifest, existing):
-        return manifest
-    elif job.transcription or existing.isdisjoint(TRANSCRIPTS):
-        return None
-    else:
-        holds = "a transcript, but not all of its tracks"
-    raise refusal(job.folder, holds)
-
-
-def _endangered(job: Job, manifest: Manifest, existing: set[str]) -> set[str]:
-    """What was changed. But the text of a whole result may be edited, and is then read."""
-    changed = existing - {MANIFEST} - manifest.unchanged_outputs(job.folder)
-    editable = manifest.output_sha256.keys() & EDITABLE
-    return changed - editable if _is_whole(job, manifest, existing) else changed
-
-
-def _is_whole(job: Job, manifest: Manifest, existing: set[str]) -> bool:
-    """But for what can be added to it."""
+        raise results.refusal(folder, holds)
+    if manifest.input_sha256 != wanted.input_sha256:
+        raise results.refusal(folder, "the result of another input")
+    if flags := ", ".join(FLAGS.get(name, name) for name in manifest.differences(wanted)):
+        raise results.refusal(folder, f"a result made with other options ({flags})")
+    # A whole result may lack what can be added to it. Its text may be edited, and is then read.
     needed = manifest.output_sha256.keys() - {REPORT, MIXTURE, *TRANSCRIPTS}
-    extras = [] if manifest.command == "talkers" else job.extras
-    return bool(needed) and existing.issuperset([*needed, *extras])
+    extras = set() if manifest.command == "talkers" else {REPORT, MIXTURE} & set(job.names)
+    is_whole = bool(needed) and existing >= needed | extras
+    editable = manifest.output_sha256.keys() & EDITABLE if is_whole else set()
+    if changed := existing - {MANIFEST} - manifest.unchanged_outputs(folder) - editable:
+        raise results.refusal(folder, results.EDITED.format(min(changed)))
+    if not (is_whole or job.transcription or existing.isdisjoint(TRANSCRIPTS)):
+        raise results.refusal(folder, "a transcript, but not all of its tracks")
+    return manifest if is_whole else None

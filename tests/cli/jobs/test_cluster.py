@@ -8,9 +8,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from jaxbss.cli.jobs.cluster import run_tasks
-from jaxbss.cli.jobs.pulse import while_workers_live
-from jaxbss.cli.terminal import ClusterError
+from jaxbss.cli.jobs.cluster import run_tasks, while_workers_live
+from jaxbss.cli.terminal import FAILED, ClusterError, explain
 
 
 def test_one_job_or_one_item_runs_here_and_needs_no_dask(monkeypatch):
@@ -65,8 +64,8 @@ def worker(status="running", executing=0, beats=True):
     ],
 )
 def test_the_wait_lasts_as_long_as_a_worker_is_at_work(workers, is_at_work, monkeypatch):
-    monkeypatch.setattr("jaxbss.cli.jobs.pulse.PATIENCE_SECONDS", 0.5)
-    monkeypatch.setattr("jaxbss.cli.jobs.pulse.POLL_SECONDS", 0.01)
+    monkeypatch.setattr("jaxbss.cli.jobs.cluster.PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr("jaxbss.cli.jobs.cluster.POLL_SECONDS", 0.01)
     future, polls = Future(), itertools.count()
 
     def scheduler_info(**_):
@@ -78,5 +77,6 @@ def test_the_wait_lasts_as_long_as_a_worker_is_at_work(workers, is_at_work, monk
     if is_at_work:
         assert list(waiting) == [future]
     else:
-        with pytest.raises(ClusterError, match="no worker"):
+        with pytest.raises(ClusterError, match="no worker") as caught:
             list(waiting)
+        assert explain(caught.value) == (str(caught.value), FAILED)

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxbss.cli.jobs.folders import find_recordings, find_stack
-from jaxbss.cli.jobs.manifest import Manifest, full_names
+from jaxbss.cli.jobs.folders import find_recordings
+from jaxbss.cli.jobs.results import Manifest
 from jaxbss.io.formats import FileError
 
 OUT = Path("out")
@@ -25,7 +25,7 @@ def touch(*names):
 def finish(recordings):
     for folder, files in recordings.items():
         touch(folder / "source_1.wav", folder / "mixture.wav")
-        Manifest(full_names(files), [], {}, {"mixture.wav": ""}).write(folder)
+        Manifest([str(file.resolve()) for file in files], [], {}, {"mixture.wav": ""}).write(folder)
 
 
 def folders(*paths):
@@ -73,7 +73,9 @@ def test_an_input_in_the_place_of_an_output_is_refused():
 def test_a_folder_stacks_in_natural_order():
     files = touch("array/mic1.wav", "array/mic2.wav", "array/mic10.wav")
     touch("array/old/mic1.wav")
-    assert find_stack([Path("array")], OUT, COMING) == {OUT / "array": tuple(files)}
+    assert find_recordings([Path("array")], OUT, COMING, stack=True) == {
+        OUT / "array": tuple(files)
+    }
 
 
 def test_a_folder_without_audio_is_refused():

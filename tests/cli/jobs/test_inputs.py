@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.cli.jobs.inputs import Input
+from jaxbss.cli.jobs.job import Input
 
 RATE = 16_000
 DEMO = jaxbss.demo_recording()

@@ -3,8 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from jaxbss.cli.jobs.inputs import Input
-from jaxbss.cli.jobs.job import Job, run_job
+from jaxbss.cli.jobs.job import Input, Job, run_job
 from jaxbss.cli.separate import Separate
 from jaxbss.separation.long.blocks import Block
 

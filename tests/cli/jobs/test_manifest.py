@@ -1,14 +1,15 @@
 import json
 import os
 import tracemalloc
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from experiments.fuzz import manifest as fuzz
-from jaxbss.cli.jobs.manifest import LAYOUTS, MANIFEST, Manifest, read_manifest
+from jaxbss.cli.jobs.results import LAYOUTS, MANIFEST, Manifest, read_manifest
 
 SAMPLE = Manifest(["/caf\udce9.wav"], ["0"], {"seed": 1}, {"source_1.wav": "1"}, channels=[2, 1])
 JSON = st.recursive(
@@ -60,3 +61,29 @@ def test_any_value_under_any_key_is_read_as_it_stands_or_refused(
         assert json.dumps(getattr(manifest, key)) == json.dumps(value)
         assert type(value) is type(content[key])
     (folder / MANIFEST).unlink()
+
+
+@pytest.mark.parametrize(
+    ("version", "stored", "asked", "is_same"),
+    [
+        ("0.3.0", 0, 0, True),
+        ("0.3.0", 0, "auto", True),
+        ("0.3.0", 0, 1, False),
+        ("0.3.0", 1, "auto", False),
+        ("0.4.0", 0, "auto", False),
+    ],
+)
+def test_an_early_release_stored_its_default_reference_as_0(
+    tmp_path, version, stored, asked, is_same
+):
+    replace(SAMPLE, version=version, options={"ref_mic": stored}).write(tmp_path)
+    differences = read_manifest(tmp_path).differences(replace(SAMPLE, options={"ref_mic": asked}))
+    assert differences == ["ref_mic"] * (not is_same)
+
+
+def test_old_formats_load_with_what_they_left_unsaid():
+    stored = Path(__file__).parents[2] / "release"
+    first = read_manifest(stored / "0.1.0/recordings/separated/take")
+    assert (first.version, first.command, first.audio_format) == ("0.1.0", "separate", "wav")
+    second = read_manifest(stored / "0.2.0/recordings/separated/two people")
+    assert second.names == ["talker_1", "talker_2"] and second.starts_with_first_file

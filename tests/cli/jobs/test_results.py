@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxbss.cli.jobs.manifest import MANIFEST
-from jaxbss.cli.jobs.results import draft_of, restore
+from jaxbss.cli.jobs.results import MANIFEST, atomic_folder, restore
 from jaxbss.io.formats import FileError
 
 OLD = {"source_1.wav": "old", "source_3.wav": "old", MANIFEST: "old", "notes.txt": "mine"}
@@ -22,7 +21,7 @@ def content(folder):
 
 
 def test_a_new_result_appears_only_at_the_end(tmp_path):
-    with draft_of(tmp_path / "take") as draft:
+    with atomic_folder(tmp_path / "take") as draft:
         fill(draft, NEW)
         assert not (tmp_path / "take").exists()
     assert os.listdir(tmp_path) == ["take"]
@@ -31,16 +30,16 @@ def test_a_new_result_appears_only_at_the_end(tmp_path):
 
 def test_replacing_removes_stale_sources_and_keeps_other_files(tmp_path):
     fill(tmp_path, OLD)
-    with draft_of(tmp_path) as draft:
+    with atomic_folder(tmp_path) as draft:
         fill(draft, NEW)
     assert content(tmp_path) == NEW | {"notes.txt": "mine"}
 
 
 def test_of_two_runs_at_once_only_one_publishes(tmp_path):
     folder = tmp_path / "take"
-    with pytest.raises(FileError, match="another run"), draft_of(folder) as first:
+    with pytest.raises(FileError, match="another run"), atomic_folder(folder) as first:
         fill(first, OLD)
-        with draft_of(folder) as second:
+        with atomic_folder(folder) as second:
             fill(second, NEW)
     assert content(folder) == NEW
 
@@ -58,7 +57,7 @@ def test_an_interrupt_at_any_step_of_the_swap_restores_the_old_result(
 
     fill(tmp_path, OLD)
     monkeypatch.setattr(Path, "rename", interrupted_rename)
-    with pytest.raises(KeyboardInterrupt), draft_of(tmp_path) as draft:
+    with pytest.raises(KeyboardInterrupt), atomic_folder(tmp_path) as draft:
         fill(draft, NEW)
     assert content(tmp_path) == OLD
 
@@ -82,7 +81,7 @@ def test_a_kill_at_any_step_of_the_swap_or_of_its_undoing_loses_nothing(
     fill(live, OLD)
     for name in ("rename", "touch", "unlink"):
         monkeypatch.setattr(Path, name, watched(getattr(Path, name)))
-    with draft_of(live, adding) as draft:
+    with atomic_folder(live, adding) as draft:
         fill(draft, NEW)
     new, n_steps = content(live), len(left)
     restore(live := left[-2])

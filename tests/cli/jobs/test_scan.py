@@ -6,7 +6,7 @@ import pytest
 
 import jaxbss
 from experiments.quality.scenes import scenes
-from jaxbss.cli.jobs.scan import require_separable
+from jaxbss.cli.jobs.job import require_separable
 from jaxbss.io.audio import open_recording, read_audio
 from jaxbss.signal.faults.scan import scan_channels
 from jaxbss.signal.faults.screening import screen_channels

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxbss.cli import backlog, card
+from jaxbss.cli import capture
 
 RATE, SIZE = 8000, 80
 X = np.arange(1, 2 * 100 * SIZE + 1, dtype=np.float32).reshape(100, SIZE, 2)
@@ -15,12 +15,12 @@ X = np.arange(1, 2 * 100 * SIZE + 1, dtype=np.float32).reshape(100, SIZE, 2)
 
 def recorded(dropped=(), has_clock=True, drift=0.0, monkeypatch=None):
     """Blocks 20 to 22 are handed over late, as after a stall that the card's buffer bridged."""
-    device = card.Card(2, RATE)
+    device = capture.Card(RATE)
     for number in sorted(set(range(len(X))) - set(dropped)):
         start = 5 + number * SIZE / RATE * (1 + drift)
         if not has_clock:
             now = start + SIZE / RATE * (1 + (23 - number) * (20 <= number < 23))
-            monkeypatch.setattr(card, "monotonic", lambda now=now: now)
+            monkeypatch.setattr(capture, "monotonic", lambda now=now: now)
         times = SimpleNamespace(inputBufferAdcTime=start * has_clock)
         device.take(X[number], SIZE, times, SimpleNamespace(input_overflow=number - 1 in dropped))
     device.backlog.end()
@@ -35,18 +35,18 @@ def test_silence_stands_for_just_what_was_dropped(monkeypatch, has_clock, drift,
     expected[list(dropped)] = 0
     samples, warnings = recorded(dropped, has_clock, drift, monkeypatch)
     np.testing.assert_array_equal(samples, expected.reshape(-1, 2))
-    assert warnings == [card.DROPPED] * bool(dropped)
+    assert warnings == [capture.DROPPED] * bool(dropped)
 
 
 def test_a_full_queue_takes_no_more_memory_and_keeps_the_time(monkeypatch):
-    monkeypatch.setattr(backlog, "MOST_BYTES", X[:10].nbytes)
+    monkeypatch.setattr(capture, "MOST_BYTES", X[:10].nbytes)
     samples, warnings = recorded()
     np.testing.assert_array_equal(samples, np.vstack([*X[:10], *0 * X[10:]]))
-    assert warnings == [card.DROPPED]
+    assert warnings == [capture.DROPPED]
 
 
 def test_a_writer_that_is_far_ahead_waits_and_loses_nothing(monkeypatch, wait_for):
-    monkeypatch.setattr(backlog, "MOST_BYTES", 2**18)
+    monkeypatch.setattr(capture, "MOST_BYTES", 2**18)
     data, (reading, writing) = np.random.default_rng(0).bytes(2**22), os.pipe()
 
     def write():
@@ -54,7 +54,7 @@ def test_a_writer_that_is_far_ahead_waits_and_loses_nothing(monkeypatch, wait_fo
             file.write(data)
 
     with open(reading, "rb"):
-        queue = backlog.drain(reading)
+        queue = capture.drain(reading)
     (writer := threading.Thread(target=write)).start()
     wait_for(lambda: queue.is_full)
     writer.join(0.2)
