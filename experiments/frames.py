@@ -14,13 +14,13 @@ from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.quality.swaying import SECONDS, swaying
 from experiments.rooms import SAMPLE_RATE
-from jaxbss.separation.auto import candidates
+from jaxbss.separation.auto import procedure
 from jaxbss.signal import frames
 
 # Each takes one part out of the default procedure.
 VARIANTS = {
     "auto": mock.patch.object(frames, "CANDIDATE_SECONDS", frames.CANDIDATE_SECONDS),
-    "without the consensus": mock.patch.object(candidates, "agreed", lambda filters, *_: filters),
+    "without the consensus": mock.patch.object(procedure, "agreed", lambda filters, *_: filters),
     "96 frames at every length": mock.patch.object(frames, "DENSER_AFTER_SECONDS", np.inf),
     "only 512 and 1024 ms": mock.patch.object(frames, "CANDIDATE_SECONDS", (0.512, 1.024)),
 }

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbss.io.archive import put_in_place
+from jaxbss.io.archive import atomic_write
 
 
 def kept(path: Path, make: Callable[[], Any]) -> Any:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        with put_in_place({(draft := path.with_suffix(".partial")): path}):
-            draft.write_bytes(pickle.dumps(make()))
+        with atomic_write(path) as temporary:
+            temporary.write_bytes(pickle.dumps(make()))
     return pickle.loads(path.read_bytes())
 
 

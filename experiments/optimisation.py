@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxbss.io.archive import put_in_place
+from jaxbss.io.archive import atomic_write
 
 
 def muon(
@@ -39,9 +39,8 @@ def muon(
 
 
 def store(path: Path, settings: dict[str, Any], step: int, tree: Any) -> None:
-    partial = path.with_suffix(".partial.npz")
-    with put_in_place({partial: path}):
-        np.savez(partial, *jax.tree.leaves(tree), step=step, settings=json.dumps(settings))
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, *jax.tree.leaves(tree), step=step, settings=json.dumps(settings))
 
 
 def restore(path: Path, settings: dict[str, Any], first: Any) -> tuple[int, Any]:

@@ -6,8 +6,7 @@ from pathlib import Path
 from jaxbss.cli.jobs.finding import turns_for
 from jaxbss.io.formats import FileError
 from jaxbss.io.names import file_stems, folded, rttm_labels
-from jaxbss.io.segments import diarization_of
-from jaxbss.io.turns import read_turns, write_rttm
+from jaxbss.io.turns import diarization_of, read_turns, write_rttm
 
 RTTM = """;; a comment
 SPKR-INFO take 1 <NA> <NA> <NA> unknown anna <NA> <NA>

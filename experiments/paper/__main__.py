@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from jaxbss.cli.jax_settings import configure_jax
+from jaxbss.cli.programs import configure_jax
 from jaxbss.cli.terminal import explain, say, tell
 
 SCORES = "scores.csv"

@@ -12,8 +12,7 @@ from experiments.paper.measure import Options, Score, Task, measure
 from experiments.paper.methods import N_FFT, Trial, describe, trials
 from experiments.paper.scenes import Scene, scenes
 from jaxbss.cli.jobs.cluster import run_tasks
-from jaxbss.cli.progress import ProgressDisplay
-from jaxbss.cli.terminal import tell
+from jaxbss.cli.terminal import ProgressDisplay, tell
 
 MAX_BATCH = 5
 PACKAGES = ("jaxbss", "jax", "numpy", "pyroomacoustics")

@@ -202,7 +202,7 @@ def from_card(name: str, n_channels: int, rate: int | None, stack: ExitStack) ->
 
 
 def _parsed(stream: BinaryIO | Backlog, raw: str | None, n_channels: int, rate: int) -> LiveInput:
-    from jaxbss.io.content import Encoding
+    from jaxbss.io.formats import Encoding
     from jaxbss.io.streams import StreamReader
 
     encoding, backlog = None, stream if isinstance(stream, Backlog) else None

@@ -117,17 +117,16 @@ class ProgramStore:
         return None
 
     def _write(self, name: str, compiled: Any, lapack: bool) -> None:
-        from jaxbss.io.archive import put_in_place
+        from jaxbss.io.archive import atomic_write
 
         if self.folder is None:
             return
-        draft = self.folder / f"{name}.{os.getpid()}.draft"
         with self._told_if_failing("stored"):
             from jax.experimental.serialize_executable import serialize
 
             entry = zlib.compress(pickle.dumps((serialize(compiled), lapack)), 1)
-            with suppress(OSError), put_in_place({draft: self.folder / name}):
-                draft.write_bytes(entry)
+            with suppress(OSError), atomic_write(self.folder / name) as temporary:
+                temporary.write_bytes(entry)
         with suppress(OSError):
             trim(self.folder, MOST_BYTES)
 
@@ -151,7 +150,7 @@ _store = cache(ProgramStore)
 
 def trim(folder: Path, most_bytes: int) -> None:
     """Delete the entries that have gone unused longest, those of earlier releases too."""
-    endings = (".program", ".draft", "-cache")
+    endings = (".program", ".part", ".draft", "-cache")
     entries = [(path.stat(), path) for path in folder.iterdir() if path.name.endswith(endings)]
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         most_bytes -= status.st_size

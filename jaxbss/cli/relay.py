@@ -16,7 +16,7 @@ from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.terminal import tell, worded
 from jaxbss.io.writer import StreamWriter
 from jaxbss.separation.plan import plan_stream
-from jaxbss.separation.streaming.watching import ChannelWatch
+from jaxbss.separation.streaming.diagnostics import ChannelDiagnostics
 
 if TYPE_CHECKING:
     from jaxbss.separation.streaming.stream import Online
@@ -95,7 +95,7 @@ def _blocks(
     given: LiveInput, rows: list[int], size: int, delay: int
 ) -> Iterator[tuple[Float[np.ndarray, "channels size"], int]]:
     """Whole blocks, each with how much of its output counts. Silence pushes out the last sound."""
-    watch = ChannelWatch(given.sample_rate, given.lossy)
+    watch = ChannelDiagnostics(given.sample_rate, given.lossy)
 
     def read() -> Float[np.ndarray, "channels samples"]:
         block = given.read(size)[rows]

@@ -22,7 +22,7 @@ from PIL import Image
 from jaxbss.cli.jobs.task import Summary
 from jaxbss.io.audio import open_recording
 from jaxbss.io.names import printable
-from jaxbss.io.segments import Line
+from jaxbss.io.transcripts import Line
 from jaxbss.kernels.arrays import in_threads
 from jaxbss.kernels.numerics import abs2
 from jaxbss.signal.readers import VALUES_PER_READ, AudioReader, InMemory, Selected

@@ -22,16 +22,12 @@ from jaxbss.kernels.pytree import pytree, shapes, static
 from jaxbss.kernels.small import scaled
 from jaxbss.observation import Observation
 from jaxbss.options import require_count
-from jaxbss.signal.transform import (
-    Spectrogram,
-    checked_masks,
-    checked_spectrogram,
-    require_spectrogram,
-)
+from jaxbss.signal.checks import checked_masks, require_spectrogram
+from jaxbss.signal.transform import Spectrogram, checked_spectrogram
 from jaxbss.source.model import SourceModel
 from jaxbss.source.nmf import NMFState
 from jaxbss.source.priors import lasting_units
-from jaxbss.spatial.mixture import Mixture, Whitening, fit_whitening, prepare
+from jaxbss.spatial.mixture import Mixture, Whitening, fit_whitening, no_whitening, prepare
 from jaxbss.spatial.model import Images, Masks, SpatialModel
 
 
@@ -118,7 +114,7 @@ class Algorithm:
         _require_key(key)
         previous, models, its_mixture = previous._resumed(state, X)
         is_alike = self.spatial.whitened == previous.spatial.whitened
-        algo, mixture = self._bound(state.whitening if is_alike else self._whitening(X), X)
+        algo, mixture = self.bound(state.whitening if is_alike else self._whitening(X), X)
         models = starts.take_over(algo, mixture, previous, models, its_mixture, key)
         return State(mixture.whitening, *models)
 
@@ -147,7 +143,7 @@ class Algorithm:
 
     @compiled()
     def prepare(self, state: State, X: Spectrogram) -> Mixture:
-        """What every iteration would compute anew. `step` and `loss` take it in place of `X`."""
+        """What every iteration would compute anew. `step`, `loss` and `run` take it for `X`."""
         return self._resumed(state, X)[2]
 
     def images(
@@ -251,7 +247,7 @@ class Algorithm:
         masks: Array | None,
     ) -> State:
         _require_key(key)
-        algo, mixture = self._bound(self._whitening(X), X)
+        algo, mixture = self.bound(self._whitening(X), X)
         if demixing is not None:
             models = starts.from_matrix(algo, demixing, mixture, key)
         elif masks is not None:
@@ -278,16 +274,15 @@ class Algorithm:
         return matrices.matmul(filters, state.whitening.forth[None])[:, :, 0].mT
 
     def _whitening(self, X: Spectrogram) -> Whitening:
-        whitening = fit_whitening(checked_spectrogram(X))
-        return whitening if self.spatial.whitened else whitening.level_only()
+        return (fit_whitening if self.spatial.whitened else no_whitening)(checked_spectrogram(X))
 
-    def _bound(self, whitening: Whitening, X: Spectrogram) -> tuple["Algorithm", Mixture]:
-        """The algorithm with its real options in the mixture's type, and the mixture prepared."""
+    def bound(self, whitening: Whitening, X: Spectrogram) -> tuple["Algorithm", Mixture]:
+        # The algorithm with its real options in the mixture's type, and the mixture prepared.
         mixture = prepare(whitening, checked_spectrogram(X), self.n_sources or len(X))
         return _typed(self, X), self.spatial.prepare(mixture)
 
     def _resumed(self, state: State, X: Any) -> tuple["Algorithm", Models, Mixture]:
-        """As `_bound`, but refuse a state that another method, or another spectrogram, made."""
+        """As `bound`, but refuse a state that another method, or another spectrogram, made."""
         state = checked_state(state)
         given, matrix = X.X if isinstance(X, Mixture) else X, state.whitening.matrix
         if checked_spectrogram(given).shape[:2] != matrix.shape[1:] or given.dtype != matrix.dtype:
@@ -297,7 +292,7 @@ class Algorithm:
             )
         if isinstance(X, Mixture):  # `prepare` has checked the rest
             return _typed(self, given), state.models, X
-        algo, mixture = self._bound(state.whitening, X)
+        algo, mixture = self.bound(state.whitening, X)
         made = shapes(jax.eval_shape(algo.spatial.init, mixture, jax.random.key(0)))
         if shapes(state.spatial) != made:
             reason: Any = (

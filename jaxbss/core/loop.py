@@ -14,6 +14,7 @@ from jaxbss.core.padding import at_any_length
 from jaxbss.kernels.backend import in_any_mixture
 from jaxbss.kernels.lengths import ROUND_FRAMES
 from jaxbss.kernels.numerics import pad_last
+from jaxbss.kernels.programs import is_traced
 from jaxbss.options import require_count, require_positive
 from jaxbss.signal.transform import Spectrogram
 from jaxbss.source.model import TimeVaryingGauss
@@ -25,8 +26,8 @@ Schedule = Callable[[Int[Array, ""]], Algorithm]
 def run(
     algo: Algorithm,
     state: State,
-    X: Spectrogram,
-    n_iter: int = 100,
+    X: Spectrogram | Mixture,
+    n_iter: int | Int[Array, ""] = 100,
     *,
     tol: ArrayLike | None = None,
 ) -> State:
@@ -36,7 +37,8 @@ def run(
         algo: a recipe's result, such as `jaxbss.m_ilrma()`, or that of `combine`.
         state: from `algo.init`, or from an earlier run.
         X: the mixture's spectrogram, complex, (channels, bins, frames).
-        n_iter: the number of iterations, or with `tol` the most.
+        n_iter: the number of iterations, or with `tol` the most. A traced one needs no program
+            of its own, but allows no gradient.
         tol: stop after a step that changes `algo.loss` by less than this for each point of the
             spectrogram that counts. Under `vmap` each mixture stops at its own time.
 
@@ -45,10 +47,12 @@ def run(
         >>> algo = jaxbss.auxiva()
         >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=50, tol=1e-4)
     """
-    require_count("n_iter", n_iter, least=0)
     if tol is not None:
         require_positive("tol", tol, or_zero=True)
-    return _run(algo, state, X, n_iter, tol, with_losses=False)[0]
+    if is_traced(n_iter):
+        return _run(algo, state, X, None, n_iter, tol, with_losses=False)[0]
+    require_count("n_iter", n_iter, least=0)
+    return _run(algo, state, X, n_iter, None, tol, with_losses=False)[0]
 
 
 def run_with_losses(
@@ -64,7 +68,7 @@ def run_with_losses(
         True
     """
     require_count("n_iter", n_iter, least=0)
-    return _run(algo, state, X, n_iter, None, with_losses=True)
+    return _run(algo, state, X, n_iter, None, None, with_losses=True)
 
 
 def run_with_records(
@@ -111,25 +115,28 @@ def run_with_records(
 
 @at_any_length("n_iter", "with_losses", always=True)
 def _run(
-    algo: Algorithm, state: State, X: Array, n_iter: int, tol: Any, with_losses: bool
+    algo: Algorithm, state: State, X: Any, n_iter: Any, count: Any, tol: Any, with_losses: bool
 ) -> tuple[State, Any]:
     state = checked_state(state)
     mixture, source = algo.prepare(state, X), algo.source
     # Silent frames change nothing, and rows of a round length are processed faster.
-    extra = -X.shape[-1] % ROUND_FRAMES if algo.spatial.whitened else 0
+    can_pad = algo.spatial.whitened and not isinstance(X, Mixture)
+    extra = -X.shape[-1] % ROUND_FRAMES if can_pad else 0
     padded = source.with_frames(state.source, extra) if extra else None
     if padded is not None or (extra and isinstance(source, TimeVaryingGauss)):
         state = state._replace(source=padded)
         mixture = algo.prepare(state, pad_last(X, 0, extra))
     record = partial(Algorithm.loss, X=mixture) if with_losses else None
-    state, losses = _scan(lambda _: algo, state, mixture, n_iter, record, tol)
+    state, losses = _scan(
+        lambda _: algo, state, mixture, n_iter if count is None else count, record, tol
+    )
     if padded is not None:
         state = state._replace(source=source.with_frames(state.source, -extra))
     return state, losses
 
 
 def _scan(
-    schedule: Schedule, state: State, mixture: Mixture, n_iter: int, record: Any, tol: Any
+    schedule: Schedule, state: State, mixture: Mixture, n_iter: Any, record: Any, tol: Any
 ) -> tuple[State, Any]:
     """The backward pass keeps each state, and recomputes the rest."""
     whitening = state.whitening  # it never changes, so it is not carried, nor kept for each step
@@ -157,5 +164,8 @@ def _scan(
 
     watch = (None, None) if tol is None else (schedule(jnp.int32(0)).loss(state, mixture), True)
     first = state._replace(whitening=None), *watch
-    (state, *_), records = jax.lax.scan(body, first, jnp.arange(n_iter, dtype=jnp.int32))
+    if is_traced(n_iter):
+        (state, *_), records = jax.lax.fori_loop(0, n_iter, lambda i, c: body(c, i)[0], first), None
+    else:
+        (state, *_), records = jax.lax.scan(body, first, jnp.arange(n_iter, dtype=jnp.int32))
     return state._replace(whitening=whitening), records

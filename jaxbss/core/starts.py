@@ -19,7 +19,7 @@ from jaxbss.observation import Observation
 from jaxbss.source.model import NoSourceModel, TimeVaryingGauss
 from jaxbss.spatial.cacgmm import CACGMM
 from jaxbss.spatial.demixing import Demixing, heard_power
-from jaxbss.spatial.mixture import Mixture, fit_whitening, prepare
+from jaxbss.spatial.mixture import Mixture, fit_whitening, no_whitening, prepare
 from jaxbss.spatial.model import Images, Masks, image_power
 from jaxbss.spatial.permutation import align, reorder
 
@@ -40,7 +40,7 @@ def plain(algo: "Algorithm", mixture: Mixture, key: PRNGKeyArray) -> Models:
 
 def whitened(algo: "Algorithm", mixture: Mixture, key: PRNGKeyArray) -> Models:
     """As `plain`, as if the principal components of each bin were the microphones."""
-    components = dataclasses.replace(mixture, whitening=mixture.whitening.level_only())
+    components = dataclasses.replace(mixture, whitening=no_whitening(mixture.X))
     return _cold(algo, algo.spatial.init(components, key), mixture, key)
 
 

@@ -55,22 +55,6 @@ def atomic_write(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-@contextmanager
-def put_in_place(drafts: Mapping[Path, Path]) -> Iterator[None]:
-    """Rename each draft to its path if the block ends well, and remove it if not.
-
-    Close the drafts inside the block, since Windows renames and removes only what is closed.
-    """
-    try:
-        yield
-        for draft, path in drafts.items():
-            draft.replace(path)
-    finally:
-        for draft in drafts:
-            with suppress(OSError):
-                draft.unlink()
-
-
 def write_archive(
     path: Path, header: Mapping[str, Any], arrays: Mapping[str, "np.ndarray"]
 ) -> None:

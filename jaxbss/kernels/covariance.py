@@ -14,7 +14,8 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.arrays import as_complex, namespace, stop_gradient
-from jaxbss.kernels.numerics import abs2, einsum, loading, matmul, once, tiny, total
+from jaxbss.kernels.backend import once
+from jaxbss.kernels.numerics import einsum, loading, matmul, tiny, total
 
 SHORT = 8  # entries of z
 FUSED = 8  # XLA keeps a concatenation of so many pieces as a step of its own
@@ -71,13 +72,6 @@ def filtered(w: Inexact[Any, "bins *outputs entries"], z: Inexact[Any, "bins ent
     else:
         y = total(rows[:, :, k, None] * z[:, None, k] for k in range(z.shape[1]))
     return y.reshape(*w.shape[:-1], -1)
-
-
-def directions(w: Matrices, x: Vectors) -> Float[Array, "bins entries entries frames"]:
-    """zzᴴ, packed, where z is wx at unit length."""
-    z = once(filtered(w, x))
-    scale = jax.lax.rsqrt(abs2(z).sum(1, keepdims=True) + tiny(z))
-    return hermitian.outer(*once((z.real * scale, z.imag * scale)))
 
 
 def diagonal(a: Matrices) -> Float[Any, "bins *sets entries"]:

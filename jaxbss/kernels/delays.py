@@ -10,9 +10,10 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.backend import once, tuned
 from jaxbss.kernels.blocks import BLOCK_VALUES, VECTOR, in_blocks
 from jaxbss.kernels.covariance import Parts, Vectors, filtered, packed_sums, turned
-from jaxbss.kernels.numerics import einsum, loading, once, pad_last, total, tuned
+from jaxbss.kernels.numerics import einsum, loading, pad_last, total
 from jaxbss.options import require_taps
 
 WRITTEN_OUT = 64  # entries of z: a longer sum would take long to compile

@@ -36,7 +36,7 @@ def unpacked(a: Packed) -> Matrices:
 
 
 def identity(like: Matrices) -> Matrices:
-    return jnp.broadcast_to(jnp.eye(*like.shape[-2:], dtype=like.dtype), like.shape)
+    return jnp.broadcast_to(jnp.eye(like.shape[-2], like.shape[-1], dtype=like.dtype), like.shape)
 
 
 def adjoint(a: Matrices) -> Matrices:

@@ -5,7 +5,7 @@ On a CPU the products xxᴴ are made once, outside the loop, and each pass is a 
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from jaxbss.kernels import hermitian, matrices, small
 from jaxbss.kernels.backend import FEW, by_source, each, once, tuned
 from jaxbss.kernels.blocks import in_blocks
-from jaxbss.kernels.covariance import Parts, packed_sums, turned
+from jaxbss.kernels.covariance import Parts, filtered, packed_sums, turned
 from jaxbss.kernels.delays import Delayed, Outputs, power_of
 from jaxbss.kernels.numerics import abs2, einsum, loading, power_floor, total
 
@@ -77,6 +77,11 @@ def points_with_taps(X: Array, frames: Float[Array, " frames"], n_taps: int, del
     return Points(x, noise, Taps(z, once((parts, turned(parts))), once(frames)))
 
 
+def products_of(points: Any) -> Float[Array, "bins frames entries"]:
+    """Each point's xxᴴ, packed, for code on the host."""
+    return points.layouts.by_frame
+
+
 def _outputs_on_cpu(D: Filters, points: Points) -> Array:
     if isinstance(points.layouts, Taps):
         return jax.lax.complex(*points.layouts.outputs(matrices.bins_last(D)))
@@ -130,11 +135,28 @@ def over_bins(planes: Planes, weights: Float[Array, " bins"]) -> Float[Array, "s
     return by_source(partial(einsum, "f,ft->t", weights))(planes)
 
 
-@tuned(lambda B, points: field_traces(matrices.packed(B), points.layouts.by_bin))
-def distances(B: Covariances, points: Points) -> Planes:
+def _distances_on_cpu(B: Covariances, points: Any) -> Array:
+    return once(
+        jnp.maximum(filtered(_rows(matrices.packed(B)), _columns(points.layouts.by_bin)), 0)
+    )
+
+
+@tuned(_distances_on_cpu)
+def distances(B: Covariances, points: Points) -> Float[Array, "bins sources frames"]:
     """xᴴBx, for semidefinite B."""
-    values = einsum("ift,nfij,jft->nft", points.x.conj(), B, points.x).real
-    return jnp.maximum(values + matrices.trace(B)[..., None] * points.noise[None], 0)
+    values = einsum("ift,nfij,jft->fnt", points.x.conj(), B, points.x).real
+    return jnp.maximum(values + matrices.trace(B).T[..., None] * points.noise[:, None], 0)
+
+
+def _scatter_on_cpu(weights: Array, points: Any) -> Covariances:
+    size, sums = len(points.x), once(einsum("fnt,ftq->fnq", weights, points.layouts.by_frame))
+    return matrices.unpacked(jnp.moveaxis(sums, 0, -1).reshape(-1, size, size, len(sums)))
+
+
+@tuned(_scatter_on_cpu)
+def scatter(weights: Float[Array, "bins sources frames"], points: Points) -> Covariances:
+    """`covariances`, for weights that have their bins first."""
+    return covariances(weights.swapaxes(0, 1), points)
 
 
 def _covariances_on_cpu(weights: Planes, points: Points) -> Covariances:
@@ -148,9 +170,7 @@ def _covariances_on_cpu(weights: Planes, points: Points) -> Covariances:
         return matrices.unpacked(sums + small.identity(sums) * noise[:, None, None])
     if size <= FEW or weights.shape[1] == 1:
         return matrices.unpacked(field_sums(weights, layouts.by_bin))
-    by_bin = jax.lax.optimization_barrier(weights.swapaxes(0, 1))
-    sums = once(einsum("fnt,ftq->fnq", by_bin, layouts.by_frame))
-    return matrices.unpacked(jnp.moveaxis(sums, 0, -1).reshape(len(weights), size, size, -1))
+    return _scatter_on_cpu(jax.lax.optimization_barrier(weights.swapaxes(0, 1)), points)
 
 
 @tuned(_covariances_on_cpu)

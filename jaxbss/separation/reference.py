@@ -11,8 +11,7 @@ from jaxbss.notes import Channels, Keyword, Message, Note
 from jaxbss.separation.dropouts import IsLive, Lines
 from jaxbss.separation.waveform import Images, Samples
 from jaxbss.signal.faults.channels import DEAD_CHANNEL, channel_notes
-from jaxbss.signal.faults.scan import FRAME_SECONDS, Scan, frame_powers
-from jaxbss.signal.faults.screening import lines_of
+from jaxbss.signal.faults.scan import FRAME_SECONDS, Scan, frame_powers, lines_of
 from jaxbss.signal.microphones import HIDDEN, best_microphones, clarity
 from jaxbss.signal.readers import AudioReader, Selected
 

@@ -13,7 +13,6 @@ from jaxbss import limits
 from jaxbss.kernels import small
 from jaxbss.kernels.covariance import decorrelated
 from jaxbss.kernels.delays import Delayed, over_bins, prediction_error
-from jaxbss.kernels.iteration import iterate
 from jaxbss.kernels.lengths import resized, round_frames
 from jaxbss.kernels.numerics import abs2, loading, tiny, total
 from jaxbss.kernels.programs import compiled, is_traced

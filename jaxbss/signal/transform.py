@@ -18,9 +18,7 @@ from jaxbss.kernels.numerics import epsilon, pad_last, peak, sounding, zero_unle
 from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.limits import MAX_FRAME, MIN_FRAME
 from jaxbss.options import require_count
-from jaxbss.signal.checks import checked_masks as checked_masks  # shim
 from jaxbss.signal.checks import require_rows_first, require_spectrogram_shape
-from jaxbss.signal.checks import require_spectrogram as require_spectrogram  # shim
 from jaxbss.signal.frames import count_frames, padded_length
 from jaxbss.signal.spectra import short_time_spectra
 

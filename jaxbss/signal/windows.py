@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.signal.readers import blocks_of as blocks_of  # shim
-
 Signal = Float[np.ndarray, "*rows samples"]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.kernels import covariance, hermitian, small, spectral
+from jaxbss.kernels import covariance, eigen, hermitian, small
 from jaxbss.kernels.blocks import in_blocks
 from jaxbss.kernels.covariance import Matrices, Vectors, covariances, divided
 from jaxbss.kernels.delays import lagged
@@ -31,7 +31,8 @@ from jaxbss.kernels.numerics import (
 )
 from jaxbss.kernels.programs import compiled
 from jaxbss.options import require_choice, require_count, require_positive, require_taps
-from jaxbss.signal.transform import as_weights, at_unit_peak, checked_masks, require_spectrogram
+from jaxbss.signal.checks import checked_masks, require_spectrogram
+from jaxbss.signal.transform import as_weights, at_unit_peak
 
 # The options that each kind takes, with their defaults.
 KINDS: dict[str, dict[str, Any]] = {
@@ -233,7 +234,7 @@ def gev(speech: Matrices, noise: Matrices, reference: Reference) -> Filters:
     """
     factor, inverse = covariance.cholesky(noise)
     whitened = matmul(matmul(inverse, speech), inverse.conj().mT)
-    values, vectors = spectral.eigh(hermitian.pack(jnp.moveaxis(whitened, 0, -1)))
+    values, vectors = eigen.eigh(hermitian.pack(jnp.moveaxis(whitened, 0, -1)))
     u, ratio = jnp.moveaxis(vectors[:, :, :1], -1, 0), values[:, 0].T[..., None, None]
     steering = matmul(reference, matmul(factor, u))
     return steering * matmul(u.conj().mT, inverse) * (ratio / (ratio + power_floor(ratio)))

@@ -13,13 +13,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxbss.catalogue import check_fields
 from jaxbss.kernels import matrices, passes
 from jaxbss.kernels.numerics import abs2, share, tiny, total, uniform_rows
-from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.passes import Covariances, Planes
 from jaxbss.kernels.programs import is_traced
 from jaxbss.kernels.pytree import Label, pytree
 from jaxbss.kernels.small import scaled
 from jaxbss.observation import Observation, observation
 from jaxbss.spatial.mixture import Mixture
 from jaxbss.spatial.model import Images, Masks, SpatialModel
+
+PerPoint = Float[Array, "#bins sources #frames"]
 
 
 class CACGMMState(NamedTuple):
@@ -58,43 +60,42 @@ class CACGMM(SpatialModel):
         return self.from_masks((shares / total(shares)[None])[:, None], mixture, key)
 
     def step(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> CACGMMState:
-        return self._maximised(*self._expected(state, mixture), mixture)
+        return self._fitted(*self._expected(state, mixture), mixture)
 
-    def _expected(self, state: CACGMMState, mixture: Mixture) -> tuple[Masks, Planes]:
-        """The E-step: posteriors ∝ prior/qᴹ, and q = xᴴB⁻¹x for B scaled to a determinant of 1."""
-        size, prior = len(mixture.X), self._prior(state, mixture)
-        precision, log_det = matrices.positive_inverse(matrices.unpacked(state.covariance))
+    def expect(
+        self, B: Covariances, prior: PerPoint, mixture: Mixture
+    ) -> tuple[PerPoint, PerPoint]:
+        """The E-step: posteriors ∝ prior/qᴹ, and q = xᴴB⁻¹x for B scaled to a determinant of 1.
+
+        B is (sources, bins, channels, channels), and the rest (bins, sources, frames). At each
+        point, some source must have a prior above 0.
+        """
+        size, (precision, log_det) = len(mixture.X), matrices.positive_inverse(B)
         precision = scaled(precision, jnp.exp(log_det / size)[..., None, None])
         q = jnp.maximum(passes.distances(precision, mixture.points), tiny(prior))
         # Measured against the nearest source, no power overflows, and no logarithm is needed.
         nearness = (prior > 0) / q
-        joint = prior * (nearness / jax.lax.stop_gradient(nearness.max(0, keepdims=True))) ** size
-        return joint / joint.sum(0, keepdims=True), q
+        nearness *= 1 / jax.lax.stop_gradient(nearness.max(1, keepdims=True))
+        joint = prior * nearness**size
+        return joint * (1 / joint.sum(1, keepdims=True)), q
 
-    def _maximised(self, posteriors: Masks, q: Planes, mixture: Mixture) -> CACGMMState:
-        """The M-step: B ∝ Σ posterior xxᴴ/q, of trace 1, and weights that are mean posteriors."""
-        # A source with no points gets the identity.
-        B = matrices.loaded(passes.covariances(posteriors / q, mixture.points), 0, tiny(q))
-        B = scaled(B, 1 / matrices.trace(B)[..., None, None])
-        bins, frames = mixture.support
-        if self.weights == "bin":
-            counts = (posteriors * frames[None, None]).sum(2)
-        else:
-            counts = (posteriors * bins[None, :, None]).sum(1)
-        return CACGMMState(matrices.packed(B), share(counts), Label(self.weights))
+    def maximise(self, posteriors: PerPoint, q: PerPoint, mixture: Mixture) -> Covariances:
+        """The M-step: B ∝ Σ posterior xxᴴ/q, of trace 1. A source with no points gets I."""
+        B = matrices.loaded(passes.scatter(posteriors / q, mixture.points), 0, tiny(posteriors))
+        return scaled(B, 1 / matrices.trace(B)[..., None, None])
 
     def loss(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Float[Array, ""]:
         (posteriors, q), size = self._expected(state, mixture), len(mixture.X)
         # Every source's joint probability over its posterior is the evidence.
         is_possible, prior = posteriors > tiny(q), self._prior(state, mixture)
         ratios = jnp.where(is_possible, prior, 1) / jnp.where(is_possible, posteriors, 1)
-        evidence = total(posteriors * (jnp.log(ratios) - size * jnp.log(q)))
+        evidence = (posteriors * (jnp.log(ratios) - size * jnp.log(q))).sum(1)
         # The density is that of x at unit length, before it was whitened.
         length = total(abs2(matrices.apply(mixture.whitening.back, mixture.X))) + tiny(q)
         return -mixture.support.sum(evidence + size * jnp.log(length))
 
     def masks(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Masks:
-        return self._expected(state, mixture)[0]
+        return self._expected(state, mixture)[0].swapaxes(0, 1)
 
     def images(self, state: CACGMMState, mixture: Mixture, variances: Planes) -> Images:
         masks = self.masks(state, mixture, variances)
@@ -106,8 +107,8 @@ class CACGMM(SpatialModel):
 
     def from_masks(self, masks: Masks, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
         energy = total(abs2(mixture.X)) + len(mixture.X) * mixture.points.noise + tiny(masks)
-        posteriors = jnp.broadcast_to(masks, (len(masks), *energy.shape))
-        return self._maximised(posteriors, energy[None], mixture)
+        posteriors = jnp.broadcast_to(masks, (len(masks), *energy.shape)).swapaxes(0, 1)
+        return self._fitted(posteriors, energy[:, None], mixture)
 
     def from_images(self, images: Images, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
         return self.from_masks(share(abs2(images).sum(1)), mixture, key)
@@ -121,9 +122,22 @@ class CACGMM(SpatialModel):
         is_same = (activity[:, None] == activity[None]).all(-1) & activity.any(1)[None]
         return is_same | jnp.eye(n_sources, dtype=bool)
 
-    def _prior(self, state: CACGMMState, mixture: Mixture) -> Planes:
-        weight = state.weight[..., None] if self.weights == "bin" else state.weight[:, None]
-        return weight * self._activity(mixture)[:, None]
+    def _expected(self, state: CACGMMState, mixture: Mixture) -> tuple[PerPoint, PerPoint]:
+        B = matrices.unpacked(state.covariance)
+        return self.expect(B, self._prior(state, mixture), mixture)
+
+    def _fitted(self, posteriors: PerPoint, q: PerPoint, mixture: Mixture) -> CACGMMState:
+        """The weights are the mean posteriors."""
+        (bins, frames), B = mixture.support, self.maximise(posteriors, q, mixture)
+        if self.weights == "bin":
+            counts = (posteriors * frames[None, None]).sum(2).T
+        else:
+            counts = (posteriors * bins[:, None, None]).sum(0)
+        return CACGMMState(matrices.packed(B), share(counts), Label(self.weights))
+
+    def _prior(self, state: CACGMMState, mixture: Mixture) -> PerPoint:
+        weight = state.weight.T[..., None] if self.weights == "bin" else state.weight[None]
+        return weight * self._activity(mixture)[None]
 
     def _activity(self, mixture: Mixture) -> Float[Array, "sources #frames"]:
         """A frame in which none is active is open to all that are switched on."""

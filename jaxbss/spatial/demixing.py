@@ -23,9 +23,9 @@ from jaxbss.kernels.small import scaled
 from jaxbss.observation import Observation, observation
 from jaxbss.options import require_determined
 from jaxbss.spatial import updates
-from jaxbss.spatial.grouping import group
 from jaxbss.spatial.mixture import Mixture
 from jaxbss.spatial.model import Images, SpatialModel, image_power
+from jaxbss.spatial.permutation import group
 from jaxbss.spatial.updates import Rule
 
 DELAY = 2  # frames

@@ -21,7 +21,7 @@ from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.options import require_count, require_rate
 from jaxbss.signal.checks import checked_masks, require_spectrogram
 from jaxbss.signal.transform import as_weights, at_unit_peak
-from jaxbss.spatial.whitening import audible
+from jaxbss.spatial.mixture import audible
 
 SPEED_OF_SOUND = 343.0  # metres a second
 WIDEST = 30.0  # metres: beyond it, positions are surely in another unit

@@ -40,10 +40,6 @@ class Whitening(NamedTuple):
     def back(self) -> Matrices:
         return bins_first(self.inverse)
 
-    def level_only(self) -> "Whitening":
-        identity = bins_last(matrices.identity(self.forth))
-        return Whitening(self.level, identity, identity, jnp.zeros_like(self.log_det))
-
 
 @pytree
 class Mixture:
@@ -98,6 +94,16 @@ def fit_whitening(X: Spectrogram) -> Whitening:
         inverse=bins_last(scaled(vectors, scales)),
         log_det=-2 * (jnp.log(roots).sum(1) + jnp.log(gain).sum()),
     )
+
+
+def no_whitening(X: Spectrogram) -> Whitening:
+    """The level alone, for a model that works on the microphones themselves."""
+    (n_channels, n_bins, _), largest = X.shape, peak(X)
+    X = scaled(X, 1 / largest)
+    power = abs2(X).sum() / (n_channels * n_bins * sounding(X).sum())
+    level = largest * jnp.sqrt(jnp.where(power > 0, power, 1))
+    identity = jnp.tile(jnp.eye(n_channels, dtype=X.dtype)[..., None], n_bins)
+    return Whitening(level, identity, identity, jnp.zeros(n_bins, level.dtype))
 
 
 def prepare(whitening: Whitening, X: Spectrogram, n_sources: int) -> Mixture:

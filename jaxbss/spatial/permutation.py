@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbss.kernels.arrays import argmax, namespace, stop_gradient
 from jaxbss.kernels.assignment import best_order, good_order
-from jaxbss.kernels.iteration import iterate
 from jaxbss.kernels.numerics import einsum, matmul, share, tiny, unit
+from jaxbss.kernels.pytree import iterate
 from jaxbss.observation import Support
 
 Order = Int[Array, "sources bins"]

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbss.kernels.arrays import Progress, in_threads
 from jaxbss.notes import Note
 from jaxbss.signal.faults.channels import DEAD_CHANNEL
-from jaxbss.signal.faults.screening import lines_of
+from jaxbss.signal.faults.scan import lines_of
 from jaxbss.signal.readers import InMemory
 from jaxbss.signal.windows import CrossFade, Window, flagged, runs, windows
 from jaxbss.talkers.diagnostics import SURE, missed_sound, missed_speech, missed_speech_notes

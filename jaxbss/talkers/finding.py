@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxbss.io.names import lookalike_notes, numbered
-from jaxbss.io.segments import Diarization, Segment, Turn, diarization_of, turns_in
+from jaxbss.io.turns import Diarization, Segment, Turn, diarization_of, turns_in
 from jaxbss.kernels.arrays import Progress
 from jaxbss.notes import Note, warn_of
 from jaxbss.signal.faults.scan import Scan

@@ -4,10 +4,7 @@ Boeddeker et al., "Front-end processing for the CHiME-5 dinner party scenario", 
 places are fitted anew every ten seconds, so they follow a talker who moves. The diarization finds
 its places with the same model.
 
-The two steps are those of `jaxbss.cacgmm`, with weights that vary by frame, so the bins need no
-aligning. Our own additions are three. The network's speech mask sets the prior of a last class, the
-background. Onsets count most. And a bin with few points borrows from its neighbours, for which all
-bins need one whitening that changes slowly with frequency. The recipe can do none of these.
+The model is `jaxbss.spatial.CACGMM` under other priors, and `jaxbss.run` fits it.
 
 Every window has one shape, and unused classes are switched off, so each program compiles once.
 """
@@ -19,15 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxbss.kernels import covariance, hermitian
+from jaxbss.core.algorithm import State
+from jaxbss.core.loop import run
+from jaxbss.core.recipes import combine
+from jaxbss.kernels import covariance
 from jaxbss.kernels.arrays import in_threads
 from jaxbss.kernels.covariance import Matrices
+from jaxbss.kernels.matrices import apply, loaded, packed, unpacked
 from jaxbss.kernels.numerics import abs2, averaged, pad_last, tiny
-from jaxbss.kernels.planes import Field, PerSource
+from jaxbss.kernels.passes import products_of
 from jaxbss.kernels.programs import program
+from jaxbss.kernels.pytree import pytree
+from jaxbss.kernels.small import scaled
 from jaxbss.signal.transform import analyse, synthesise
 from jaxbss.signal.windows import Window, windows
-from jaxbss.spatial import cacgmm
+from jaxbss.spatial import CACGMM
+from jaxbss.spatial.mixture import Mixture, no_whitening, prepare
 from jaxbss.talkers.network.bands import HOP_LENGTH, N_BINS, N_FFT
 from jaxbss.talkers.presence import (
     Activity,
@@ -52,8 +56,8 @@ PerFrame = Float[Any, "classes frames"]
 class Points(NamedTuple):
     """Of one window's spectrogram, as the model sees them."""
 
-    products: Field  # of vectors of unit length
-    by_frame: Float[Array, "bins frames entries"]
+    mixture: Mixture  # of vectors of unit length
+    products: Float[Array, "bins frames entries"]  # their zzᴴ, packed
     speech: Float[Array, "bins frames"]
     weight: Float[Array, "bins frames"]  # high at onsets, ahead of the reflections
 
@@ -61,10 +65,46 @@ class Points(NamedTuple):
 class Clusters(NamedTuple):
     """The model's state."""
 
-    covariances: PerSource  # the background's is the last
+    covariances: Float[
+        Any, "classes+1 channels channels bins"
+    ]  # packed; the background's is the last
     counts: Float[Any, "classes+1 bins"]  # of the points behind each
     activity: PerFrame  # the sum of each frame's weighted points
     posteriors: Float[Any, "bins classes+1 frames"]
+
+
+@pytree
+class SpeechCACGMM(CACGMM):
+    """Weights vary by frame, so the bins need no aligning. Our own additions are three.
+
+    The network's speech mask sets the prior of a last class, the background. Onsets count most. And
+    a bin with few points borrows from its neighbours, for which all bins need one whitening that
+    changes slowly with frequency. A class takes no point of a frame in which its `activity` is 0.
+    """
+
+    speech: Any = None
+    weight: Any = None
+
+    whitened = False
+
+    def step(self, state: Any, mixture: Mixture, variances: Any) -> Any:
+        trust = (state.counts / (state.counts + BORROWED))[:, None, None]
+        smooth = trust * state.covariances + (1 - trust) * nearby(
+            state.covariances, trust, NEIGHBOURS
+        )
+        shares = (averaged(state.activity, 3) + LEAST_SHARE) * self.activity
+        shares /= shares.sum(0, keepdims=True) + tiny(shares)
+        background = ((1 + DOUBT - self.speech) / (self.speech + 1e-4))[:, None]
+        shares = jnp.broadcast_to(shares, (len(background), *shares.shape))
+        B, prior = loaded(unpacked(smooth), 0, SPREAD), jnp.concatenate([shares, background], 1)
+        return self.fitted(*self.expect(B, prior, mixture), mixture)
+
+    def fitted(self, posteriors: Array, q: Array, mixture: Mixture) -> Clusters:
+        places, background = posteriors[:, :-1], posteriors[:, -1:]
+        parts = places * self.weight[:, None], background * (1 - self.speech[:, None])
+        weighted = jnp.concatenate(parts, 1)
+        B = packed(self.maximise(weighted, q, mixture))
+        return Clusters(B, weighted.sum(-1).T, weighted[:, :-1].sum(0), posteriors)
 
 
 def guided_separation(
@@ -153,48 +193,29 @@ def padded(values: np.ndarray) -> np.ndarray:
 
 @program()
 def _points(X: Array, speech: Array, presence: Array, whitening: Array) -> Points:
-    power, products = abs2(X).sum(0), covariance.directions(whitening, X.swapaxes(0, 1))
+    power, z = abs2(X).sum(0), apply(whitening, X)
     rise = power / (power + pad_last(power, 2, -2) + tiny(power))
-    by_frame = products.reshape(len(products), -1, FRAMES).mT
-    return Points(products, by_frame, speech, speech**2 * rise * presence[None])
+    z = scaled(z, jax.lax.rsqrt(abs2(z).sum(0, keepdims=True) + tiny(z)))
+    mixture = prepare(no_whitening(z)._replace(level=jnp.ones((), power.dtype)), z, CLASSES)
+    return Points(mixture, products_of(mixture.points), speech, speech**2 * rise * presence[None])
 
 
 @program()
 def started(points: Points, guess: PerFrame) -> Clusters:
     """From each class's share of each frame, which need not cover every frame."""
-    speech = points.speech[:, None]
+    speech, model = points.speech[:, None], SpeechCACGMM(speech=points.speech, weight=points.weight)
     posteriors = jnp.concatenate([guess[None] * speech, 1 - speech], 1)
-    return _maximised(points, posteriors, jnp.ones(()))
+    return model.fitted(posteriors, jnp.ones(()), points.mixture)
 
 
 @program()
 def improved(
     points: Points, clusters: Clusters, allowed: Bool[Array, "classes frames"], n_iter: Array
 ) -> Clusters:
-    """A class takes no point of a frame in which it is not `allowed`."""
-
-    def step(_: Array, clusters: Clusters) -> Clusters:
-        trust = (clusters.counts / (clusters.counts + BORROWED))[:, None, None]
-        own = clusters.covariances
-        smooth = trust * own + (1 - trust) * nearby(own, trust, NEIGHBOURS)
-        shares = (averaged(clusters.activity, 3) + LEAST_SHARE) * allowed
-        shares /= shares.sum(0, keepdims=True) + tiny(shares)
-        background = ((1 + DOUBT - points.speech) / (points.speech + 1e-4))[:, None]
-        prior = jnp.concatenate(
-            [jnp.broadcast_to(shares, (len(background), *shares.shape)), background], 1
-        )
-        found = cacgmm.expect(hermitian.loaded(smooth, 0, SPREAD), prior, points.products)
-        return _maximised(points, *found)
-
-    return jax.lax.fori_loop(0, n_iter, step, clusters)
-
-
-def _maximised(points: Points, posteriors: Array, distances: Array) -> Clusters:
-    places, background = posteriors[:, :-1], posteriors[:, -1:]
-    parts = places * points.weight[:, None], background * (1 - points.speech[:, None])
-    weighted = jnp.concatenate(parts, 1)
-    covariances = cacgmm.maximise(weighted, distances, points.by_frame)
-    return Clusters(covariances, weighted.sum(-1).T, weighted[:, :-1].sum(0), posteriors)
+    algo = combine(SpeechCACGMM(allowed, speech=points.speech, weight=points.weight))
+    return run(
+        algo, State(points.mixture.whitening, clusters, None), points.mixture, n_iter
+    ).spatial
 
 
 def nearby(values: Any, trust: Any, width: int) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbss.io.names import ANONYMOUS, filled, rttm_labels
-from jaxbss.io.segments import Diarization
+from jaxbss.io.turns import Diarization
 from jaxbss.kernels.assignment import best_order
 from jaxbss.notes import Note
 from jaxbss.signal.readers import AudioReader

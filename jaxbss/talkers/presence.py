@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxbss.io.segments import Segment
+from jaxbss.io.turns import Segment
 from jaxbss.kernels.numerics import abs2, averaged, tiny
 from jaxbss.signal.frames import count_frames
 from jaxbss.signal.transform import analyse

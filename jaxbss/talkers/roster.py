@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbss.io.segments import Diarization
+from jaxbss.io.turns import Diarization
 from jaxbss.kernels.arrays import Progress
 from jaxbss.kernels.assignment import best_order
 from jaxbss.kernels.numerics import share, unit

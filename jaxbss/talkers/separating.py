@@ -15,7 +15,7 @@ from jaxbss.kernels.arrays import in_threads
 from jaxbss.kernels.numerics import abs2, peak, tiny, unit
 from jaxbss.options import Options
 from jaxbss.separation import plan as planning
-from jaxbss.separation.auto.bands import crossover, lower_band, spectra_below
+from jaxbss.separation.auto.procedure import crossover, lower_band, spectra_below
 from jaxbss.separation.whole import execute
 from jaxbss.signal.checks import require_waveform
 from jaxbss.signal.frames import CANDIDATE_SECONDS, FRAME_SECONDS, TILE_FRAMES, exact_frame
@@ -260,9 +260,9 @@ def _blind_images(x: Samples, n_talkers: int) -> Outputs:
     frames = tuple(frame for frame in plan.frames if is_stereo or frame != longest)
     # The beamformers are fitted again to every frame, so a sample of them is enough here.
     tile = plan.tile and plan.tile._replace(n_frames=TILE_FRAMES)
-    plan = plan._replace(frames=frames, tile=tile)
+    plan = plan._replace(frames=frames, tile=tile, regroups=not is_stereo)
     everywhere, seed = np.arange(len(x), dtype=np.int32), np.zeros((), np.uint32)
-    return np.asarray(execute(x, everywhere, seed, None, plan, RATE, regroups=not is_stereo)[0])
+    return np.asarray(execute(x, everywhere, seed, None, plan)[0])
 
 
 def _tells_apart(by_place: Signals, blind: Signals) -> bool:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.io.segments import Line, Segment
+from jaxbss.io.transcripts import Line
+from jaxbss.io.turns import Segment
 from jaxbss.signal.readers import AudioReader
 from jaxbss.talkers.checkpoints import Clip
 from jaxbss.talkers.options import DEFAULT_MODEL, require_speech_rate

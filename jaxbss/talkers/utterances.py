@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbss.io.segments import Segment
+from jaxbss.io.turns import Segment
 from jaxbss.kernels.numerics import averaged
 from jaxbss.signal.readers import AudioReader, Selected
 from jaxbss.signal.resampling import at_rate

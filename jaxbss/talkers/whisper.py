@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.io.names import UNSPACED, joined
+from jaxbss.io.transcripts import UNSPACED, joined
 from jaxbss.notes import Keyword, Message
 from jaxbss.talkers.checkpoints import FRAME, RATE, Clip, Network, Step, load
 from jaxbss.talkers.utterances import Utterance, halves, seconds_of_speech, speech_in

@@ -35,7 +35,7 @@ def test_every_flag_reaches_the_library(command, record, monkeypatch):
     flags = "--sources 2 --iterations 3 --n-fft 64 --hop-length 16 --bases 4 --ref-mic 1 --seed 7"
     command("separate", record("take.wav"), *flags.split())
     sizes = {"n_sources": 2, "n_iter": 3, "n_fft": 64, "hop_length": 16, "n_basis": 4}
-    assert spy == [{"method": "auto", "ref_mic": 1, "seed": 7, **sizes}]
+    assert spy == [{"method": "auto", "ref_mic": 1, "seed": 7, "order": "loudest-first", **sizes}]
 
 
 def test_lossless_forms_and_stacked_files_give_one_result(separate, record, sources_in, talk):

@@ -13,7 +13,7 @@ from ssspy.bss.mnmf import GaussMNMF
 
 import jaxbss
 from jaxbss.kernels import hermitian
-from jaxbss.spatial.adjustment import ipa
+from jaxbss.spatial.updates import ipa
 from tests.core import references
 from tests.mixtures import assert_close, on_microphones, spectrogram
 

@@ -6,10 +6,10 @@ import scipy.linalg  # noqa: F401  (its copy of BLAS must be there before the li
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxbss
-from jaxbss.metrics import bss
+from jaxbss.metrics import scores
 from jaxbss.separation import batch, whole
 from jaxbss.signal.clocks import joining
-from jaxbss.talkers import recording, stages
+from jaxbss.talkers import postfilter, recording, roster
 from jaxbss.threads import one_blas_thread
 
 
@@ -44,14 +44,14 @@ def test_the_setting_comes_back_after_callers_that_overlap():
 
 CALLS = {
     "find_talkers": (recording, "scan_channels", lambda x: jaxbss.find_talkers(x, 16_000)),
-    "screen": (recording, "scan_channels", stages.screen),
-    "count": (stages, "roster_of", stages.count),
-    "clean": (stages, "postfiltered", lambda x: stages.clean(x, x)),
+    "screen": (recording, "scan_channels", recording.screen),
+    "count": (roster, "counted", roster.count),
+    "clean": (postfilter, "cleaned", lambda x: postfilter.clean(x, x)),
     "separate": (whole, "execute", lambda x: jaxbss.separate(x, 16_000)),
     "separate_long": (whole, "execute", lambda x: next(jaxbss.separate_long(x, 16_000))),
     "separate_batch": (batch, "execute", lambda x: jaxbss.separate_batch([x], 16_000)),
     "synchronize": (joining, "Joined", lambda x: jaxbss.synchronize(list(x), 16_000)),
-    "bss_eval": (bss, "_scores", lambda x: jaxbss.metrics.bss_eval(x, x)),
+    "bss_eval": (scores, "_bss_scores", lambda x: jaxbss.metrics.bss_eval(x, x)),
 }
 
 

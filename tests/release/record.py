@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import contents
@@ -21,7 +22,7 @@ import soundfile
 
 import jaxbss
 from jaxbss.talkers.network.weights import save_weights
-from jaxbss.talkers.voice import embedding, layers
+from jaxbss.talkers.voice import embedding
 
 HERE = Path(__file__).parent
 STORED = HERE / jaxbss.__version__
@@ -47,8 +48,11 @@ def record_states():
 def record_voice_model():
     """A file of its weights, and the vector that they give."""
     path = STORED / "voice.npz"
-    save_weights(path, contents.patterned(layers.shapes()), {}, embedding.FORMAT)
-    np.savez_compressed(path, **dict(np.load(path)))
+    save_weights(path, contents.patterned(embedding.shapes()), {}, embedding.FORMAT)
+    members = {one.name: one.read_bytes() for one in zipfile.Path(path).iterdir()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
     clip, weights = jaxbss.demo_recording().dry[0], embedding.load_voice_weights(path)
     np.save(STORED / "voice.expected.npy", jaxbss.embed_voice(clip, 16_000, weights))
 

@@ -9,8 +9,8 @@ import scipy.linalg
 import jaxbss
 from experiments import peers
 from experiments.rooms import SimulatedRoom, play
-from jaxbss.separation.plan import Timing
-from jaxbss.separation.streaming import causal
+from jaxbss.separation.plan import StreamPlan
+from jaxbss.separation.streaming import recent
 from jaxbss.spatial import beamforming
 from tests.mixtures import assert_close, spectrogram
 from tests.people import conversation, gain, heard
@@ -180,24 +180,24 @@ def test_the_wiener_fits_of_auto_and_find_talkers_are_plain_least_squares(lags, 
 
 
 def test_the_causal_filters_converge_to_plain_least_squares_over_their_taps(monkeypatch):
-    monkeypatch.setattr(causal, "LEAK", 1.0)
+    monkeypatch.setattr(recent, "LEAK", 1.0)
     timing, rng = (
-        Timing(block_size=2, delay=2, n_fft=16, n_taps=7, cycle=2),
+        StreamPlan(block_size=2, delay=2, n_fft=16, n_taps=7, cycle=2),
         np.random.default_rng(0),
     )
     x = np.fft.rfft(rng.normal(size=(2, 16, 60)) + rng.normal(size=(1, 16, 60)), axis=1)
     power, recency = rng.random((2, 9, 60)) ** 2, np.linspace(0.5, 1, 60)
     # Where every bin has the same pull, the steps are those of the textbook.
-    fit = jax.jit(causal.fitted)(x, power, np.ones((2, 2, 9)), recency, np.int32([1, 0]))
-    step = jax.jit(partial(causal.made_causal, fit, timing=timing))
-    solution = causal.Solution(0 * fit.filters, 0 * fit.filters)
+    fit = jax.jit(recent.fitted)(x, power, np.ones((2, 2, 9)), recency, np.int32([1, 0]))
+    step = jax.jit(partial(recent.made_causal, fit, plan=timing))
+    solution = recent.Solution(0 * fit.filters, 0 * fit.filters)
     for _ in range(1000):
         solution = step(solution)
 
-    power += causal.IN_FRAME * power.mean(1, keepdims=True)
+    power += recent.IN_FRAME * power.mean(1, keepdims=True)
     delays = np.exp(-2j * np.pi * np.outer(np.arange(9), np.arange(-2, 5)) / 16)
     for n, mic in enumerate([1, 0]):
-        cancel, keep = (recency / (power[k] + causal.FLOOR) for k in (n, 1 - n))
+        cancel, keep = (recency / (power[k] + recent.FLOOR) for k in (n, 1 - n))
         # Each bin counts against its own energy, and for its mirror image too.
         scale = np.r_[1, [2] * 7, 1] / ((cancel + keep) * (abs(x) ** 2).sum(0)).sum(1)
         weights = np.sqrt((cancel + keep) * scale[:, None])

@@ -9,7 +9,7 @@ import soxr
 
 import jaxbss
 from jaxbss import SeparationWarning, find_talkers
-from jaxbss.io.segments import Diarization
+from jaxbss.io.turns import Diarization
 from jaxbss.signal.readers import InMemory
 from jaxbss.talkers import finding, naming
 from jaxbss.talkers.naming import DECISION, Voice, evidence, identified, matches, named, voice_of

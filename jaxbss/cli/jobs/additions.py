@@ -18,9 +18,8 @@ from jaxbss.cli.terminal import worded
 from jaxbss.io.audio import open_recording
 from jaxbss.io.formats import FileError
 from jaxbss.io.names import rttm_labels
-from jaxbss.io.segments import Diarization, Line, Segment
-from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, read_transcript, write_transcripts
-from jaxbss.io.turns import read_turns
+from jaxbss.io.transcripts import SEGLST, TRANSCRIPTS, Line, read_transcript, write_transcripts
+from jaxbss.io.turns import Diarization, Segment, read_turns
 from jaxbss.notes import message_of
 from jaxbss.signal.readers import AudioReader, Selected
 from jaxbss.signal.resampling import Resampled

@@ -11,14 +11,12 @@ from os.path import expanduser
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from jaxbss.cli.jobs.outputs import Outputs
 from jaxbss.cli.jobs.results import MIXTURE, RTTM
-from jaxbss.cli.jobs.task import Shape, Summary, Work
+from jaxbss.cli.jobs.task import Outputs, Shape, Summary, Work
 from jaxbss.io.audio import open_recording
 from jaxbss.io.formats import FileError
-from jaxbss.io.names import file_stems, folded, numbered
-from jaxbss.io.segments import Turn, diarization_of
-from jaxbss.io.turns import UNNAMED, recording_label, write_rttm
+from jaxbss.io.names import file_stems, folded, numbered, recording_label
+from jaxbss.io.turns import UNNAMED, Turn, diarization_of, write_rttm
 from jaxbss.limits import MAX_VOICES
 from jaxbss.notes import Channels, Message, Note, errors_about
 from jaxbss.signal.readers import AudioReader

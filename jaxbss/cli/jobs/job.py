@@ -13,12 +13,12 @@ from jaxbss.cli.jobs.results import MANIFEST, MIXTURE, REPORT, Manifest
 from jaxbss.cli.jobs.task import Outputs, Shape, Task, Work
 from jaxbss.cli.terminal import FLAGS, worded
 from jaxbss.io.audio import Recording, open_recording
-from jaxbss.io.combining import Placed
 from jaxbss.io.formats import FORMATS, FileError, require_writable
+from jaxbss.io.readers import Placed
 from jaxbss.io.transcripts import TRANSCRIPTS
 from jaxbss.notes import Channels, Message, Note
-from jaxbss.signal.clocks.spectra import duration
 from jaxbss.signal.faults.scan import Scan, scan_channels
+from jaxbss.signal.readers import duration
 from jaxbss.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -52,8 +52,7 @@ class Input(NamedTuple):
         """What `open` gave, on one clock."""
         if not self.sync:
             return opened
-        from jaxbss.signal.clocks.estimation import NoMatch, PartialMatch
-        from jaxbss.signal.clocks.joining import Joined
+        from jaxbss.signal.clocks.joining import Joined, NoMatch, PartialMatch
 
         names = [str(path) for path in opened.paths]
         try:

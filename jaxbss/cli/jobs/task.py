@@ -10,7 +10,7 @@ from jaxbss.notes import Note
 
 if TYPE_CHECKING:
     from jaxbss.io.audio import Recording
-    from jaxbss.io.segments import Diarization
+    from jaxbss.io.turns import Diarization
     from jaxbss.kernels.arrays import Progress
     from jaxbss.signal.faults.scan import Scan
 

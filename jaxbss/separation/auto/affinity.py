@@ -19,8 +19,7 @@ from jaxbss.spatial.permutation import envelopes
 STRONGEST = 1024
 ROUNDS, INERTIA = 12, 0.4
 # The weight of each of `_affinities`, and of `_tdoa_fit`, in an output's log-odds for a source.
-# They were set on five real songs. Those that `python -m experiments.affinity` fits on synthesised
-# songs separate speech less well.
+# They were set on five real songs. Weights fitted on synthesised songs separate speech less well.
 WEIGHTS = (-1.4, 1.2, 2.4, 1.6, 1.8, 0.4)
 # The share of the votes that uphold the first guess, from where it counts to where it counts fully.
 DOUBTED, UPHELD = 0.925, 0.965

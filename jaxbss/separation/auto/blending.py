@@ -31,7 +31,7 @@ from jaxbss.separation.auto.tiles import Filters
 from jaxbss.separation.waveform import Images, Samples, span
 from jaxbss.signal.frames import Frame, exact_frame
 from jaxbss.signal.transform import analyse, synthesise
-from jaxbss.spatial.beamformers import blurred, power_weights, wiener, with_frames
+from jaxbss.spatial.beamforming import blurred, power_weights, wiener, with_frames
 from jaxbss.spatial.permutation import match, reorder
 
 # Another order must beat a bin's own by this share of the lead that a clean swap would give it.

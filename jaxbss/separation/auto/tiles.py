@@ -16,16 +16,16 @@ from jaxbss.core.algorithm import Algorithm
 from jaxbss.core.recipes import ilrma
 from jaxbss.kernels import small
 from jaxbss.kernels.arrays import Progress, in_threads, map_rows, namespace, stop_gradient
+from jaxbss.kernels.backend import FEW, by_source
 from jaxbss.kernels.numerics import abs2, matmul, pad_last, tiny, total, with_sum
-from jaxbss.kernels.planes import FEW, each, stack
 from jaxbss.kernels.programs import program
 from jaxbss.observation import Support
 from jaxbss.separation.auto.affinity import regroup
 from jaxbss.separation.plan import Plan
 from jaxbss.separation.waveform import Losses, Samples, Spectrogram, advance, on_host
 from jaxbss.signal.transform import spectra_at
+from jaxbss.spatial.mixture import audible
 from jaxbss.spatial.permutation import activity, group, match
-from jaxbss.spatial.whitening import audible
 
 BASES = 24
 
@@ -124,7 +124,7 @@ def _learn(
     state, losses = advance(algo, algo.init(X, key), X, n_iter, with_losses)
     mics = jnp.arange(len(X), dtype=jnp.int32)
     filters = jax.vmap(lambda mic: algo.filters(state, X, mic), 0, 1)(mics)
-    power = stack(each(lambda images: total(abs2(images)), algo.images(state, X)))
+    power = by_source(lambda images: total(abs2(images)))(algo.images(state, X))
     return filters, power, losses
 
 

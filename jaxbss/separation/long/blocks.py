@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbss.io.samples import spooled
+from jaxbss.io.readers import spooled
 from jaxbss.kernels.arrays import Progress
 from jaxbss.kernels.numerics import with_sum
 from jaxbss.notes import warn_of

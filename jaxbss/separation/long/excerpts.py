@@ -12,9 +12,9 @@ from jaxbss.separation.plan import EXCERPTS_PER_SOURCE, Tiling
 from jaxbss.separation.waveform import Samples
 from jaxbss.signal.faults.channels import DEAD_CHANNEL
 from jaxbss.signal.faults.scan import Scan
-from jaxbss.signal.readers import AudioReader
+from jaxbss.signal.readers import AudioReader, blocks_of
 from jaxbss.signal.transform import spectra_at
-from jaxbss.signal.windows import blocks_of, rise
+from jaxbss.signal.windows import rise
 
 Signal = Float[np.ndarray, "*rows samples"]
 Sources = Float[np.ndarray, "sources samples"]

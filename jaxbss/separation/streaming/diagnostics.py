@@ -8,9 +8,9 @@ from jaxbss.signal.faults.channels import (
     ChannelReport,
     RunningCovariance,
     channel_notes,
+    differ_only_by_coding,
     inspect_covariance,
 )
-from jaxbss.signal.faults.coding import differ_only_by_coding
 from jaxbss.signal.readers import InMemory
 
 COPIED_SECONDS = 3  # of sound: enough to tell a codec's noise from a second microphone

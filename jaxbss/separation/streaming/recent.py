@@ -5,6 +5,7 @@ each other are neighbours in frequency, and each starts from what the last ones 
 is demixed, put in the order of the last ones, and given a beamformer, which is then made causal.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxbss.core.algorithm import Algorithm
-from jaxbss.core.bound import bind
+from jaxbss.core.algorithm import Algorithm, State
+from jaxbss.core.loop import run
 from jaxbss.kernels import small
 from jaxbss.kernels.covariance import diagonal, divided, loaded
-from jaxbss.kernels.iteration import iterate
 from jaxbss.kernels.numerics import abs2, einsum, pad_last, tiny, total
-from jaxbss.kernels.pytree import iterate, pytree, static
-from jaxbss.observation import Support
+from jaxbss.kernels.pytree import pytree, static
+from jaxbss.observation import Observation, Support
 from jaxbss.separation.plan import StreamPlan
 from jaxbss.separation.waveform import MISFITS
 from jaxbss.signal.microphones import best_microphones
-from jaxbss.spatial.beamformers import normal_equations
+from jaxbss.source.model import SourceModel
+from jaxbss.spatial.beamforming import normal_equations
 from jaxbss.spatial.demixing import DemixingState
+from jaxbss.spatial.mixture import fit_whitening
 from jaxbss.spatial.permutation import Order, activity, align, match, match_bins, reorder
-from jaxbss.spatial.whitening import fit_whitening
 
 N_FRAMES = 80  # about 5 s
 FADING = 0.04  # of a frame's weight, for each newer one
@@ -67,6 +68,24 @@ class RecentState(NamedTuple):
     envelopes: Power
     heard: Float[Array, "sources channels"]
     microphones: Int[Array, " sources"]
+
+
+@pytree
+class Blended(SourceModel):
+    """A model's variances, blended with the power in each bin and in its neighbours."""
+
+    model: SourceModel
+    neighbours: Power
+    recency: Float[Array, " frames"]
+
+    def update(self, state: Any, observed: Observation) -> Any:
+        return self.model.update(state, observed)
+
+    def variances(self, state: Any, observed: Observation) -> Power:
+        powers = jnp.asarray(self.model.variances(state, observed)), observed.power, self.neighbours
+        parts = zip((MODEL, OWN, NEIGHBOURS), powers, strict=True)
+        mixed = total(part * p / (p.mean(-1, keepdims=True) + tiny(p)) for part, p in parts)
+        return (mixed + tiny(mixed)) / self.recency[None, None]
 
 
 @pytree
@@ -166,28 +185,18 @@ class Recent:
                 components.inverse[:, : self.n_sources],
             )
             X, start = small.apply(onto, X), small.matmul(start, back)
-        whitening = fit_whitening(X)
-        bound = bind(self.algo, whitening, X)
-
-        def variance(modelled: Array, own: Array, near: Array) -> Array:
-            parts = zip((MODEL, OWN, NEIGHBOURS), (modelled, own, near), strict=True)
-            mixed = sum(part * p / (p.mean(-1, keepdims=True) + tiny(p)) for part, p in parts)
-            return (mixed + tiny(own)) / recency[None]
-
-        def step(models: Any) -> Any:
-            spatial, source = models = bound.source_step(models)
-            own = bound.observe(spatial).power
-            variances = each(variance, bound.variances(models), own, neighbours)
-            return bound.spatial.update(spatial, bound.mixture, variances), source
-
+        whitening, model = fit_whitening(X), self.algo.source
+        algo = dataclasses.replace(self.algo, source=Blended(model, neighbours, recency))
+        algo, mixture = algo.bound(whitening, X)
         spatial = DemixingState(_usable(small.matmul(start, whitening.inverse)))
-        source = bound.source.resume(None, bound.observe(spatial), jax.random.key(0))
-        demixing = _usable(iterate(step, (spatial, source), STEPS)[0][0].demixing)
+        source = model.resume(None, algo.spatial.observe(spatial, mixture), jax.random.key(0))
+        state = run(algo, State(whitening, spatial, source), mixture, STEPS)
+        demixing = _usable(state.spatial.demixing)
         mixing = small.matmul(whitening.inverse, small.inverse(demixing)[0])
         demixing = small.matmul(demixing, whitening.matrix)
         if onto is not None and back is not None:
             demixing, mixing = small.matmul(demixing, onto), small.matmul(back, mixing)
-        return demixing, mixing.swapaxes(0, 1), bound.mixture.support
+        return demixing, mixing.swapaxes(0, 1), mixture.support
 
     def _cut(self, values: Complex[Array, "*a bins"]) -> Complex[Array, "tiles *a tile_bins"]:
         count = self.plan.n_tiles

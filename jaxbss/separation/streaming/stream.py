@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -22,7 +21,7 @@ from jaxbss.separation.streaming.recent import Filters, Recent
 from jaxbss.separation.streaming.textbook import Textbook
 from jaxbss.signal.transform import spectra_at
 from jaxbss.signal.windows import rise
-from jaxbss.spatial.demixing import DemixingState
+from jaxbss.spatial.demixing import Demixing
 
 TEXTBOOK = "online-auxiva"
 LOUDEST = 1e20  # a larger sample is taken for a fault, as NaN is
@@ -131,21 +130,13 @@ def online(
         return Online(Textbook(reference, plan), n_channels, n_sources)
     algo = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
-    if (
-        isinstance(algo, str)
-        or callable(algo)
-        or not algo.spatial.can_continue(_square(n_channels))
-    ):
+    if not isinstance(spatial := getattr(algo, "spatial", None), Demixing) or spatial.n_taps:
         raise ValueError(
             f"method must be {TEXTBOOK}, or a demixing method without taps, such as "
             f'"m-ilrma" or m_ilrma(), but got {getattr(method, "name", method)!r}'
         )
     learner = Recent(dataclasses.replace(algo, n_sources=None), n_sources, reference, plan)
     return Online(learner, n_channels, n_sources)
-
-
-def _square(size: int) -> DemixingState:
-    return DemixingState(jax.ShapeDtypeStruct((size, size, 1), jnp.complex64))  # type: ignore[arg-type]
 
 
 @program()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.kernels import hermitian, small
+from jaxbss.kernels.matrices import bins_first, bins_last, unpacked
 from jaxbss.kernels.numerics import abs2, loading, tiny
 from jaxbss.kernels.passes import PerSource
 from jaxbss.kernels.pytree import pytree, static
@@ -64,4 +65,4 @@ def step(
     products = hermitian.loaded(hermitian.outer(x.real, x.imag), loading(x), loading(x) ** 2)
     added = products[None] / norms[:, None, None, None]
     covariances = FORGETTING * covariances + (1 - FORGETTING) * added
-    return ip(demixing, covariances), covariances
+    return bins_last(ip(bins_first(demixing), unpacked(covariances))), covariances

@@ -133,7 +133,7 @@ class Places(NamedTuple):
         clusters = gss.started(points, _proposals(points))
         # Only the covariances are trusted: every frame is open to all.
         clusters = clusters._replace(activity=np.zeros((CLASSES, FRAMES), np.float32))
-        is_on = np.arange(CLASSES) < (CLASSES if points.products.shape[1] > 1 else 1)
+        is_on = np.arange(CLASSES) < (CLASSES if len(points.mixture.X) > 1 else 1)
         return cls(points, clusters, is_on)._improved(FIRST_STEPS)
 
     def joined(self, kept: int, other: int) -> Self:
@@ -193,8 +193,8 @@ def places_in(points: Points, record: Record) -> Places:
 
 def _proposals(points: Points) -> PerFrame:
     """Short segments, each as like as can be to the speech that those before it do not resemble."""
-    weight, products = (np.asarray(one)[PROPOSAL_BINS] for one in (points.weight, points.by_frame))
-    weight, size = weight.reshape(len(weight), -1, 1, SEGMENT), points.products.shape[1]
+    weight, products = (np.asarray(one)[PROPOSAL_BINS] for one in (points.weight, points.products))
+    weight, size = weight.reshape(len(weight), -1, 1, SEGMENT), len(points.mixture.X)
     sums = (weight @ products.reshape(len(weight), -1, SEGMENT, size**2))[:, :, 0]
     counts = weight.sum(3)
     sums -= counts * np.eye(size, dtype=sums.dtype).ravel() / size
@@ -262,7 +262,7 @@ def _rows(values: np.ndarray, cuts: list[slice]) -> Float[np.ndarray, "pieces lo
 
 def _signatures(points: Points, mask: np.ndarray, cuts: list[slice]) -> Signatures:
     """In half precision, since they are kept for the whole recording."""
-    weight, products = mask * np.asarray(points.weight), np.asarray(points.by_frame)
+    weight, products = mask * np.asarray(points.weight), np.asarray(points.products)
     sums = np.stack([(weight[:, None, at] @ products[:, at])[:, 0].T for at in cuts])
     counts = np.stack([weight[:, at].sum(1) for at in cuts])
     return signatures_of(sums, counts).astype(np.float16)

@@ -8,8 +8,7 @@ import jaxbss
 from experiments.quality.scenes import scenes
 from jaxbss.cli.jobs.job import require_separable
 from jaxbss.io.audio import open_recording, read_audio
-from jaxbss.signal.faults.scan import scan_channels
-from jaxbss.signal.faults.screening import screen_channels
+from jaxbss.signal.faults.scan import scan_channels, screen_channels
 
 
 @pytest.fixture

@@ -1,5 +1,0 @@
-"""Names that have moved."""
-
-from jaxbss.io.readers import Placed
-
-__all__ = ["Placed"]

@@ -1,5 +1,0 @@
-"""Names that have moved."""
-
-from jaxbss.io.readers import spooled
-
-__all__ = ["spooled"]

@@ -1,5 +1,0 @@
-"""Its names are in `diagnostics`."""
-
-from jaxbss.separation.streaming.diagnostics import ChannelDiagnostics as ChannelWatch
-
-__all__ = ["ChannelWatch"]

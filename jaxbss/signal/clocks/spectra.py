@@ -1,1 +1,0 @@
-from jaxbss.signal.readers import duration as duration  # shim
