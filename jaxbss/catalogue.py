@@ -122,7 +122,7 @@ def checked(key: str, value: Any) -> Any:
 
 
 def check_fields(part: Any, **keys: str) -> None:
-    """Check those of a model's fields that are settings. `keys` names any that have another name."""
+    """Check those of a model's fields that are settings. `keys` gives any other names."""
     for name, value in vars(part).items():
         if (key := keys.get(name, name)) in _SETTINGS:
             vars(part)[name] = checked(key, value)

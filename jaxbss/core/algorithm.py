@@ -101,7 +101,9 @@ class Algorithm:
                 raise ValueError("give demixing or masks, not both: each sets the spatial model")
             masks = checked_masks(masks, X, count=self.n_sources or len(X))
         given = {"demixing": demixing, "basis": basis, "activation": activation}
-        return self._init(X, key, *map(_checked_start, given, given.values()), masks)
+        return self._init(
+            X, key, masks=masks, **{k: _checked_start(k, v) for k, v in given.items()}
+        )
 
     @at_any_length(always=True)
     def init_from(
@@ -228,13 +230,13 @@ class Algorithm:
     def _variances(self, state: Any, observed: Observation) -> Planes:
         """A user's model may give a list, and zeros where there is silence."""
         variances = jnp.asarray(self.source.variances(state, observed), observed.power.dtype)
-        n_sources, n_bins, n_frames = shape = observed.power.shape
+        n_sources, _, n_frames = shape = observed.power.shape
         if variances.shape not in (shape, (n_sources, 1, n_frames)):
             raise ValueError(
-                f"{type(self.source).__name__}.variances must be (sources, bins, frames) = {shape}, "
-                f"or have 1 for the {n_bins} bins, but they are {variances.shape}"
+                f"{type(self.source).__name__}.variances must be (sources, bins or 1, frames) = "
+                f"{shape}, not {variances.shape}"
             )
-        return by_source(partial(jnp.maximum, tiny(variances)))(variances)
+        return _floored(variances)
 
     @at_any_length(always=True)
     def _init(
@@ -310,11 +312,15 @@ class Algorithm:
         return algo, state.models, mixture
 
 
+@by_source
+def _floored(variance: Array) -> Array:
+    return jnp.maximum(variance, tiny(variance))
+
+
 def _typed(algo: Algorithm, X: Spectrogram) -> Algorithm:
     def typed(leaf: Any) -> Any:
-        kinds = (jnp.floating, X.real.dtype), (jnp.complexfloating, X.dtype)
-        dtypes = [dtype for kind, dtype in kinds if jnp.issubdtype(jnp.result_type(leaf), kind)]
-        return jnp.asarray(leaf, *dtypes)
+        kind = jnp.result_type(leaf).kind
+        return jnp.asarray(leaf, {"f": X.real.dtype, "c": X.dtype}.get(kind))
 
     return jax.tree.map(typed, algo)
 

@@ -163,7 +163,7 @@ def _scan(
         return carry, record and record(algo, carry[0]._replace(whitening=whitening))
 
     watch = (None, None) if tol is None else (schedule(jnp.int32(0)).loss(state, mixture), True)
-    first = state._replace(whitening=None), *watch
+    first: Any = state._replace(whitening=None), *watch
     if is_traced(n_iter):
         (state, *_), records = jax.lax.fori_loop(0, n_iter, lambda i, c: body(c, i)[0], first), None
     else:

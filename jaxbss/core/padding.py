@@ -37,7 +37,7 @@ def at_any_length(
             if length == (n_frames := X.shape[-1]):
                 return jitted(*given.args)
             for name in ("X", "activation", "masks"):
-                if np.shape(given.arguments.get(name))[-1:] == (n_frames,):
+                if np.shape(given.arguments.get(name, 0))[-1:] == (n_frames,):
                     given.arguments[name] = resized(given.arguments[name], length)
             result = jitted(*_with_frames(given.args, length))
             return resized(result, n_frames) if gives_frames else _with_frames(result, n_frames)

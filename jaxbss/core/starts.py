@@ -75,7 +75,7 @@ STARTS = {"plain": plain, "whitened": whitened, "separated": separated}
 def from_matrix(algo: "Algorithm", D: Filters, mixture: Mixture, key: PRNGKeyArray) -> Models:
     """From demixing matrices on the microphones. A bin whose own is singular starts at I."""
     (n_channels, n_bins, _), own = mixture.X.shape, _in_our_coordinates(algo, mixture)
-    if D.shape not in ((n_bins, count, n_channels) for count in (n_channels, mixture.n_sources)):
+    if D.shape not in [(n_bins, count, n_channels) for count in (n_channels, mixture.n_sources)]:
         shape = n_bins, n_channels, n_channels
         raise ValueError(
             f"demixing must be (bins, sources, channels) = {shape}, not {D.shape}: for the result "
@@ -145,7 +145,7 @@ def _cold(algo: "Algorithm", state: Any, mixture: Mixture, key: PRNGKeyArray) ->
 
 
 def _first_observation(algo: "Algorithm", state: Any, mixture: Mixture) -> Observation:
-    """A model with no outputs of its own has nothing apart yet: the first channel stands for all."""
+    """A model of covariances has nothing apart yet, so the first channel stands for all."""
     observed = algo.spatial.observe(state, mixture)
     if observed.separable:
         return observed

@@ -92,9 +92,9 @@ def _from_leaves(algo: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, Sta
         raise ValueError("it names no recipe. For a list of leaves, write load(path, algo).")
     leaves = list(arrays.values())
     matrix = leaves[1] if len(leaves) > 1 else None
-    layout = _layout(algo, matrix, arrays)
-    if structure(layout).num_leaves == len(leaves):
-        arrays = _on_host(_named("state", checked_state(structure(layout).unflatten(leaves))))
+    layout: Any = structure(_layout(algo, matrix, arrays))
+    if layout.num_leaves == len(leaves):
+        arrays = _on_host(_named("state", checked_state(layout.unflatten(leaves))))
     return algo, _filled("state", _layout(algo, matrix, arrays), arrays, algo.name)
 
 

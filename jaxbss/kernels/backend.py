@@ -23,13 +23,19 @@ def tuned(cpu: Callable[..., Any]) -> Callable[[F], F]:
     """Decorates a kernel's plain form. Arrays go by position, and static options by keyword."""
 
     def decorate(plain: Any) -> Any:
-        @wraps(plain)
-        def kernel(*arrays: Any, **static: Any) -> Any:
+        def chosen(*arrays: Any, **static: Any) -> Any:
             if plain_only:
                 return plain(*arrays, **static)
             return jax.lax.platform_dependent(
                 *arrays, cpu=partial(cpu, **static), default=partial(plain, **static)
             )
+
+        # Tracing two forms is slow, and `jit` does it once for each shape.
+        cached = jax.jit(chosen, inline=True)
+
+        @wraps(plain)
+        def kernel(*arrays: Any, **static: Any) -> Any:
+            return chosen(*arrays, **static) if static else cached(*arrays)
 
         vars(kernel).update(plain=plain, cpu=cpu)
         return kernel

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxbss.kernels.backend import once
 from jaxbss.kernels.numerics import tiny
 from jaxbss.kernels.pytree import iterate
 
@@ -57,7 +58,7 @@ def positive_root(a: Coefficient, b: Coefficient, c: Coefficient) -> Coefficient
         third, second = cubic * root**3, square * root**2
         value, slope = third + second - constant, 2 * third + second + constant
         root -= root * value * slope / (slope * slope - value * (third - constant))
-    return jnp.where((c == 0) & (b >= 0), 0, guess * root)
+    return once(jnp.where((c == 0) & (b >= 0), 0, guess * root))
 
 
 @positive_root.defjvp

@@ -3,7 +3,7 @@
 On a CPU the products xxᴴ are made once, outside the loop, and each pass is a real matrix product.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,16 +13,18 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels import hermitian, matrices, small
 from jaxbss.kernels.backend import FEW, by_source, each, once, tuned
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.blocks import VECTOR, in_blocks
 from jaxbss.kernels.covariance import Parts, filtered, packed_sums, turned
 from jaxbss.kernels.delays import Delayed, Outputs, power_of
-from jaxbss.kernels.numerics import abs2, einsum, loading, power_floor, total
+from jaxbss.kernels.numerics import abs2, einsum, loading, matmul, power_floor, total
 
 Planes = Float[Array, "sources #bins frames"]
 Filters = Complex[Array, "bins outputs entries"]
 Covariances = Complex[Array, "sources bins entries entries"]
 Field = Float[Array, "bins m m frames"]  # a packed Hermitian matrix at every point
 PerSource = Float[Array, "sources m m bins"]  # a packed Hermitian matrix per source and bin
+
+SPANS = 8  # more would take longer to compile, and be no faster
 
 
 class Points(NamedTuple):
@@ -132,7 +134,10 @@ def frame_power(D: Filters, points: Points, weights: Array) -> Float[Array, "out
 
 
 def over_bins(planes: Planes, weights: Float[Array, " bins"]) -> Float[Array, "sources frames"]:
-    return by_source(partial(einsum, "f,ft->t", weights))(planes)
+    return _over_bins(planes, jnp.broadcast_to(weights, planes.shape[:2]))
+
+
+_over_bins = by_source(lambda plane, weights: einsum("f,ft->t", weights, plane))
 
 
 def _distances_on_cpu(B: Covariances, points: Any) -> Array:
@@ -235,19 +240,40 @@ def inner_products(
 
 def low_rank(W: Array, H: Array, floor: Float[Array, " frames"]) -> Planes:
     """Each source's WH + floor."""
-    return by_source(lambda W, H: einsum("kf,kt->ft", W.T, H) + floor[None])(W, H)
+    return _low_rank(W, H, jnp.broadcast_to(floor, (len(W), 1, len(floor))))
 
 
 @by_source
-def times_activation(plane: Array, H: Array) -> Float[Array, "bins bases"]:
-    """plane Hᵀ."""
-    return einsum("kt,ft->kf", H, plane).T
+def _low_rank(W: Array, H: Array, floor: Array) -> Array:
+    return einsum("fk,kt->ft", W, H) + floor
 
 
 @by_source
-def basis_times(W: Array, plane: Array) -> Float[Array, "bases frames"]:
-    """Wᵀ plane."""
-    return einsum("kf,ft->kt", W.T, plane)
+def times_activation(a: Array, b: Array, H: Array) -> tuple[Array, Array]:
+    """Each source's aHᵀ and bHᵀ."""
+    return einsum("ft,kt->fk", a, H), einsum("ft,kt->fk", b, H)
+
+
+@by_source
+def basis_times(W: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Each source's Wᵀa and Wᵀb."""
+    rows = jax.lax.optimization_barrier(W.T)  # XLA's quickest product needs Wᵀ stored
+    return matmul(rows, a), matmul(rows, b)
+
+
+def summed(weights: Array, terms: Callable[[slice], Array]) -> Array:
+    """Σ_t weights terms. XLA would store every term first, so spans are added as they are made."""
+    n_frames = weights.shape[-1]
+    width = VECTOR * -(-n_frames // (VECTOR * SPANS))
+    spans = [slice(start, min(start + width, n_frames)) for start in range(0, n_frames, width)]
+    parts = [weights[..., span] * terms(span) for span in spans]
+    whole, rest = parts[: n_frames // width], parts[n_frames // width :]
+
+    def across(part: Array) -> Array:
+        ones = jax.lax.optimization_barrier(jnp.ones((1, part.shape[-1]), part.dtype))
+        return matmul(ones, part.reshape(-1, part.shape[-1]).T).reshape(part.shape[:-1])
+
+    return total(map(across, ([total(whole)] if whole else []) + rest))
 
 
 def combination(gains: Float[Array, "planes bins"], planes: Planes | Sequence[Array]) -> Array:
@@ -273,6 +299,8 @@ def field_sums(weights: Planes, field: Field) -> PerSource:
         return sums.reshape(bins, size, size, -1).transpose(3, 1, 2, 0)
     if max(size, len(weights)) > FEW:
         sums = einsum("fqt,nft->fqn", _columns(field), weights).T
+    elif size == 2:  # a matrix product for each bin would be too small
+        sums = each(lambda w: summed(w[:, None], lambda t: _columns(field)[..., t]).T, weights)
     else:
         sums = each(partial(einsum, "fqt,ft->qf", _columns(field)), weights)
     return sums.reshape(-1, size, size, bins)

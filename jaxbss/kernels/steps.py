@@ -11,7 +11,6 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.backend import FEW, each, once
-from jaxbss.kernels.blocks import VECTOR
 from jaxbss.kernels.delays import Outputs, combined
 from jaxbss.kernels.matrices import bins_first, bins_last, packed, unpacked
 from jaxbss.kernels.numerics import loading, pad_last, rsqrt, tiny, total
@@ -25,17 +24,18 @@ from jaxbss.kernels.passes import (
     combination,
     field_sums,
     field_traces,
+    summed,
 )
 
 Matrix = Complex[Array, "channels channels bins"]
 Plane = Float[Array, "bins frames"]
 
-SPANS = 8  # more would take longer to compile, and be no faster
-
 
 def ip(D: Filters, U: Covariances) -> Filters:
     """All of U is inverted at once, and a rank-1 update keeps D⁻¹ in step with each new row."""
     precisions, _ = hermitian.inverse(packed(U))
+    if len(U) == 2:
+        return bins_first(_stereo_ip(bins_last(D), precisions))
 
     def project(mixing: Matrix, n: Array) -> tuple[Matrix, Array]:
         column = mixing[:, n]
@@ -46,6 +46,20 @@ def ip(D: Filters, U: Covariances) -> Filters:
         return mixing - column[:, None] * response[None], row
 
     return bins_first(_row_by_row(project, small.inverse(bins_last(D))[0])[1])
+
+
+def _stereo_ip(D: Matrix, precisions: PerSource) -> Matrix:
+    """A column of D⁻¹ is the other row, turned, over det D. Real numbers vectorise."""
+    rows = [(row.real, row.imag) for row in D]
+    for n, sign in enumerate(np.array([[[1], [-1]], [[-1], [1]]], precisions.dtype)):
+        (p, q), (a, b) = rows[n], (sign * part[::-1] for part in rows[1 - n])
+        real, imag = total(p * a - q * b)[None], total(p * b + q * a)[None]
+        size = 1 / (real**2 + imag**2)
+        a, b = once(((a * real + b * imag) * size, (b * real - a * imag) * size))
+        real, imag = hermitian.matvec(precisions[n], a, b)
+        scale = rsqrt(total(a * real + b * imag))[None]
+        rows[n] = once((real * scale, -imag * scale))
+    return jnp.stack([jax.lax.complex(*row) for row in rows])
 
 
 def iss(D: Filters, U: Covariances) -> Filters:
@@ -94,7 +108,7 @@ def t_iss(D: Filters, weights: Planes, points: Points, axes: TapAxes) -> Filters
     wide, directions = bins_last(D), once(bins_last(axes.rows))
     n_channels, n_frames = len(wide), len(layouts.frames)
     weights = once(weights * layouts.frames[None, None])
-    y, noise = layouts.outputs(wide), _summed(weights, lambda span: points.noise[None, :, span])
+    y, noise = layouts.outputs(wide), summed(weights, lambda span: points.noise[None, :, span])
     gram = hermitian.outer(wide.real.swapaxes(0, 1), wide.imag.swapaxes(0, 1)).sum(0)
     products = hermitian.outer(y[0].swapaxes(0, 1), y[1].swapaxes(0, 1))
     covariances = field_sums(weights, products) + noise[:, None, None] * gram[None]
@@ -114,10 +128,10 @@ def t_iss(D: Filters, weights: Planes, points: Points, axes: TapAxes) -> Filters
 
         direction = directions[channel][None]
         leak = small.scaled(small.inner(direction, taps[:, :, k]), noise) + jax.lax.complex(
-            _summed(weights, lambda t: real[..., t] * tap(0, t) + imag[..., t] * tap(1, t)),
-            _summed(weights, lambda t: imag[..., t] * tap(0, t) - real[..., t] * tap(1, t)),
+            summed(weights, lambda t: real[..., t] * tap(0, t) + imag[..., t] * tap(1, t)),
+            summed(weights, lambda t: imag[..., t] * tap(0, t) - real[..., t] * tap(1, t)),
         )
-        leak = small.scaled(leak, 1 / (_summed(weights, partial(tap, 2)) + noise + tiny(noise)))
+        leak = small.scaled(leak, 1 / (summed(weights, partial(tap, 2)) + noise + tiny(noise)))
         (a, b), c, d = once((leak.real[..., None], leak.imag[..., None])), tap(0), tap(1)
         taps = taps.at[:, :, k].add(-leak[:, None] * direction)
         return ((real - a * c + b * d, imag - a * d - b * c), taps), None
@@ -126,16 +140,6 @@ def t_iss(D: Filters, weights: Planes, points: Points, axes: TapAxes) -> Filters
     order = jnp.array(list(np.ndindex(taps.shape[1:3])), np.int32)
     taps = jax.lax.scan(take, (y, taps), order)[0][1]
     return bins_first(jnp.concatenate([jax.lax.collapse(taps, 1, 3), wide[:, -n_channels:]], 1))
-
-
-def _summed(weights: Array, terms: Callable[[slice], Array]) -> Float[Array, "outputs bins"]:
-    """Σ_t weights terms. XLA would store every term first, so spans are added as they are made."""
-    n_frames = weights.shape[-1]
-    width = VECTOR * -(-n_frames // (VECTOR * SPANS))
-    spans = [slice(start, min(start + width, n_frames)) for start in range(0, n_frames, width)]
-    parts = [weights[..., span] * terms(span) for span in spans]
-    whole, rest = parts[: n_frames // width], parts[n_frames // width :]
-    return total(part.sum(-1) for part in (*([once(total(whole))] if whole else []), *rest))
 
 
 def solve(G: Covariances, variances: Planes, X: Array) -> tuple[Array, Plane]:

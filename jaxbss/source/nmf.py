@@ -74,15 +74,13 @@ class NMF(SourceModel):
         """
         prior, support = self.prior or Flat(), observed.support
 
-        a, b = self._slopes(state, observed)
-        slopes = self._scaled(*(self._in_basis(state, one) for one in (a, b)), observed)
-        W = prior.update_basis(_factors(state, observed), slopes)
+        slopes = self._in_basis(state, *self._slopes(state, observed))
+        W = prior.update_basis(_factors(state, observed), self._scaled(*slopes, observed))
         state = state._replace(basis=jnp.maximum(W, tiny(W)).mT)
 
-        a, b = self._slopes(state, observed)
-        counted = state._replace(basis=state.basis * support.bins[None, None])
-        slopes = self._scaled(*(self._in_activation(counted, one) for one in (a, b)), observed)
-        H = prior.update_activation(_factors(state, observed), slopes)
+        counted = state.W * support.bins[None, :, None]
+        slopes = self._in_activation(state, counted, *self._slopes(state, observed))
+        H = prior.update_activation(_factors(state, observed), self._scaled(*slopes, observed))
         state = state._replace(activation=jnp.maximum(H, tiny(H)) * support.frames[None, None])
         return state._replace(unit_weight=prior.update(_factors(state, observed)))
 
@@ -91,7 +89,7 @@ class NMF(SourceModel):
 
     def penalty(self, state: NMFState, observed: Observation) -> Float[Array, ""]:
         excess = self.likelihood.penalty(self._models(state, observed), observed)
-        return excess + (self.prior or Flat()).penalty(_factors(state, observed))
+        return jnp.add(excess, (self.prior or Flat()).penalty(_factors(state, observed)))
 
     def _models(self, state: NMFState, observed: Observation) -> Planes:
         """WH plus a floor; 1 in silent frames, where it only has to be harmless."""
@@ -101,11 +99,11 @@ class NMF(SourceModel):
     def _slopes(self, state: NMFState, observed: Observation) -> tuple[Planes, Planes]:
         return self.likelihood.slopes(self._models(state, observed), observed)
 
-    def _in_basis(self, state: NMFState, slope: Planes) -> Basis:
-        return passes.times_activation(slope, state.activation)
+    def _in_basis(self, state: NMFState, a: Planes, b: Planes) -> tuple[Basis, Basis]:
+        return passes.times_activation(a, b, state.activation)
 
-    def _in_activation(self, state: NMFState, slope: Planes) -> Activation:
-        return passes.basis_times(state.W, slope)
+    def _in_activation(self, state: Any, W: Basis, a: Planes, b: Planes) -> tuple[Array, Array]:
+        return passes.basis_times(W, a, b)
 
     def _scaled(self, a: Array, b: Array, observed: Observation) -> Slopes:
         """Covariances are known to descend with the Gaussian's exponent, and with no larger one."""
@@ -128,13 +126,13 @@ class NMF(SourceModel):
         return self._with_prior(_rescaled(state, scale), observed, "resume")
 
     def from_factors(
-        self, W: Basis | None, H: Activation | None, gain: Gain, observed: Observation, key: Array
+        self, W: Any, H: Any, gain: Gain, observed: Observation, key: Array
     ) -> NMFState:
         """The first state, with either factor or both as `factors` gives them."""
         if self.partitioned:
             raise ValueError("a pool of bases cannot start from each source's factors: use NMF")
         n_sources, n_bins, n_frames = observed.power.shape
-        size = self.n_basis or (jnp.shape(W)[-1] if H is None else jnp.shape(H)[-2])
+        size = self.n_basis or (W.shape[2] if H is None else H.shape[1])
         for name, given, axes, shape in (
             ("basis", W, "bins, bases", (n_sources, n_bins, size)),
             ("activation", H, "bases, frames", (n_sources, size, n_frames)),

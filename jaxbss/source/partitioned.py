@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxbss.kernels.numerics import tiny, uniform_rows
-from jaxbss.kernels.passes import Planes
+from jaxbss.kernels.passes import Planes, basis_times
 from jaxbss.kernels.programs import compiled
 from jaxbss.kernels.pytree import pytree
 from jaxbss.observation import Observation
@@ -31,12 +31,9 @@ class PartitionedNMF(NMF):
 
     def update(self, state: Any, observed: Observation) -> NMFState:
         """z takes a step like those of W and H, and before them."""
-        counted = _apart(state)._replace(activation=state.activation)
-        counted = counted._replace(basis=counted.basis * observed.support.bins[None, None])
-        a, b = (
-            (NMF._in_activation(self, counted, slope) * state.activation).sum(-1)
-            for slope in self._slopes(state, observed)
-        )
+        counted = _apart(state).W * observed.support.bins[None, :, None]
+        slopes = basis_times(counted, *self._slopes(state, observed))
+        a, b = ((slope * state.activation).sum(-1) for slope in slopes)
         share = jnp.maximum(state.share * self._scaled(a, b, observed).best(), tiny(a))
         # Like H, z could otherwise take the scale that the prior squeezes out of W.
         return super().update(state._replace(share=(self.prior or Flat()).bound(share)), observed)
@@ -48,12 +45,11 @@ class PartitionedNMF(NMF):
     def _models(self, state: Any, observed: Observation) -> Planes:
         return super()._models(_apart(state), observed)
 
-    def _in_basis(self, state: Any, slope: Planes) -> Basis:
-        return super()._in_basis(_apart(state), slope).sum(0, keepdims=True)
+    def _in_basis(self, state: Any, a: Planes, b: Planes) -> tuple[Basis, Basis]:
+        return _pooled(*super()._in_basis(_apart(state), a, b))
 
-    def _in_activation(self, state: Any, slope: Planes) -> Activation:
-        shared = state._replace(basis=state.basis * state.share[..., None])
-        return super()._in_activation(shared, slope).sum(0, keepdims=True)
+    def _in_activation(self, state: Any, W: Basis, a: Planes, b: Planes) -> tuple[Array, Array]:
+        return _pooled(*basis_times(W * state.share[:, None], a, b))
 
     def _foreign(self, state: Any, n_sources: int) -> str | None:
         if getattr(state, "share", None) is None or len(state.share) != n_sources:
@@ -80,6 +76,10 @@ def _apart(state: Any) -> NMFState:
     """Each source's own factors: W and diag(zₙ) H."""
     basis = jnp.broadcast_to(state.basis, (len(state.share), *state.basis.shape[1:]))
     return NMFState(basis, state.activation * state.share[..., None])
+
+
+def _pooled(a: Array, b: Array) -> tuple[Array, Array]:
+    return a.sum(0, keepdims=True), b.sum(0, keepdims=True)
 
 
 @compiled("count")

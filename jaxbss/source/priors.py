@@ -157,7 +157,8 @@ class MinimumVolume(Flat):
     eta: ArrayLike = 0.5
     anneal: ArrayLike = 0.0
 
-    __post_init__ = check_fields
+    def __post_init__(self) -> None:
+        check_fields(self)
 
     def penalty(self, factors: Factors) -> Float[Array, ""]:
         """γ log det(WᵀW + ηI).    (10)
@@ -174,10 +175,10 @@ class MinimumVolume(Flat):
         A = 2γW|V|,    B = bHᵀ − 4γWV⁻,    C = aHᵀ,    V = (WᵀW + ηI)⁻¹,    V⁻ = max(−V, 0).
         """
         W, (a, b, exponent) = _counted(factors), slopes
-        gamma, V = sum(self._weights(factors.state)), self._inverse_gram(factors)[0]
+        gamma, V = jnp.add(*self._weights(factors.state)), self._inverse_gram(factors)[0]
         V *= 2 * gamma[:, None, None]
-        A = einsum("njk,nfk->njf", abs(V), W).mT
-        B = b + tiny(b) - 2 * einsum("njk,nfk->njf", jnp.maximum(-V, 0), W).mT
+        A = einsum("nfk,nkj->nfj", W, abs(V))
+        B = b + tiny(b) - 2 * einsum("nfk,nkj->nfj", W, jnp.maximum(-V, 0))
         if isinstance(exponent, float) and exponent == 0.5:
             return factors.basis * positive_root(A, B, a + tiny(a))
         # The same majoriser under another likelihood: Ar + B − C/r² with another power of r.

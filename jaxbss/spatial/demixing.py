@@ -68,7 +68,9 @@ class Demixing(SpatialModel):
 
     determined = whitened = True
     state_type = DemixingState
-    __post_init__ = check_fields
+
+    def __post_init__(self) -> None:
+        check_fields(self)
 
     def init(self, mixture: Mixture, key: PRNGKeyArray) -> DemixingState:
         """D = I on the microphones."""

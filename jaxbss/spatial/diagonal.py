@@ -48,7 +48,9 @@ class JointlyDiagonal(SpatialModel):
 
     whitened, default_start = True, "separated"
     state_type = DiagonalState
-    __post_init__ = check_fields
+
+    def __post_init__(self) -> None:
+        check_fields(self)
 
     def init(self, mixture: Mixture, key: PRNGKeyArray) -> DiagonalState:
         """Q = I on the microphones."""

@@ -69,7 +69,7 @@ class Mixture:
     taps: Any = None  # what a model with taps has prepared
 
     def covariances(self, weights: Planes) -> Covariances:
-        """The mean of weights × xxᴴ over the frames that count: (sources, bins, channels, channels).
+        """The mean of weights × xxᴴ over the sounding frames: (sources, bins, channels, channels).
 
         `weights` is (sources, bins, frames). A small loading keeps the result positive definite.
         """

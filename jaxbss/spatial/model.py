@@ -29,8 +29,8 @@ class SpatialModel:
         >>> @jaxbss.pytree
         ... class Plain(jaxbss.SpatialModel):
         ...     def init(self, mixture, key):
-        ...         channels, bins, _ = mixture.X.shape
-        ...         return jax.numpy.tile(jax.numpy.eye(channels, dtype=mixture.X.dtype), (bins, 1, 1))
+        ...         identity = jax.numpy.eye(len(mixture.X), dtype=mixture.X.dtype)
+        ...         return jax.numpy.tile(identity, (mixture.X.shape[1], 1, 1))
         ...
         ...     def outputs(self, D, mixture):
         ...         return jax.numpy.einsum("fnm,mft->nft", D, mixture.X)

@@ -128,7 +128,7 @@ def online(
             cause = f"{TEXTBOOK} gives one source for each channel"
             raise ValueError(Message(cause, ": leave out ", Keyword("n_sources")))
         return Online(Textbook(reference, plan), n_channels, n_sources)
-    algo = build("auxiva", model="gauss") if method is None else method
+    algo: Any = build("auxiva", model="gauss") if method is None else method
     algo = build(algo) if isinstance(algo, str) and algo != "auto" else algo
     if not isinstance(spatial := getattr(algo, "spatial", None), Demixing) or spatial.n_taps:
         raise ValueError(
