@@ -10,6 +10,7 @@ nav:
       - meeting.md
       - live.md
       - algorithms.md
+      - new-method.md
       - toolbox.md
       - datasets.md
       - gpu.md

@@ -32,7 +32,7 @@ class BandNetwork(eqx.Module, jaxbss.SourceModel):
             jax.tree.map(lambda w: 0.1 * w, eqx.nn.Conv1d(WIDTH, BANDS, 1, key=second)),
         )
 
-    def variances(self, state: None, observed: jaxbss.Observation) -> list[Array]:
+    def variances(self, state: None, observed: jaxbss.Observation) -> Array:
         place = np.sqrt(np.linspace(0, 1, len(observed.support.bins), dtype=np.float32))
         spread = np.maximum(1 - abs(place[:, None] * (BANDS - 1) - np.arange(BANDS)[None]), 0)
         pool = (spread / spread.sum(0, keepdims=True)).T
@@ -43,7 +43,7 @@ class BandNetwork(eqx.Module, jaxbss.SourceModel):
             correction = self.layers[1](jax.nn.gelu(self.layers[0](features)))
             return spread @ (level * jnp.exp(4 * jnp.tanh(correction / 4)))
 
-        return [variance(*pair) for pair in zip(observed.power, observed.frame_power, strict=True)]
+        return jax.vmap(variance)(observed.power, observed.frame_power)
 
 
 def sdr(method: jaxbss.Algorithm, images: Float[Array, "sources channels samples"]) -> Array:

@@ -22,6 +22,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 MAPPINGS = Path("/proc/self/maps")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--plain-forms", action="store_true", help="use the kernels of accelerators")
+
+
+def pytest_configure(config):
+    from jaxbss.kernels import backend
+
+    backend.plain_only = config.getoption("--plain-forms")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real audio; tests that need it skip where there is none."""

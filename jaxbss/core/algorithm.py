@@ -286,8 +286,9 @@ class Algorithm:
     def _resumed(self, state: State, X: Any) -> tuple["Algorithm", Models, Mixture]:
         """As `bound`, but refuse a state that another method, or another spectrogram, made."""
         state = checked_state(state)
-        given, matrix = X.X if isinstance(X, Mixture) else X, state.whitening.matrix
-        if checked_spectrogram(given).shape[:2] != matrix.shape[1:] or given.dtype != matrix.dtype:
+        given = X.X if isinstance(X, Mixture) else checked_spectrogram(X)
+        matrix = state.whitening.matrix
+        if given.shape[:2] != matrix.shape[1:] or given.dtype != matrix.dtype:
             raise ValueError(
                 f"the state is for {matrix.dtype} with (channels, bins) = {matrix.shape[1:]}, "
                 f"but got {given.dtype} {given.shape}: pass the spectrogram that made it"

@@ -129,7 +129,7 @@ def auxiva(
         update: the demixing step: "ip", "ip2", "iss" or "ipa".
         start: "plain" for identity matrices, "whitened" for each bin's principal components, or
             "separated" for the result of a cheaper method with its bins aligned.
-        n_taps: also dereverberate, with y = Dx + Hx̄ for this many earlier frames x̄ of all channels.
+        n_taps: also dereverberate, with y = Dx + Cx̄ for this many earlier frames x̄ of all channels.
             The outputs then add up to the mixture less its late reverberation.
         delay: how many frames ago the latest of them is. Reflections that come sooner are kept.
 

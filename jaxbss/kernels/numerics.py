@@ -161,3 +161,11 @@ def uniform_rows(
     words = jax.random.key_data(each_value)
     fractions = ((words[..., 0] ^ words[..., 1]) >> 9).astype(jnp.float32) * 2.0**-23
     return once(0.1 + 0.9 * fractions).astype(dtype).reshape(shape)
+
+
+def into_simplex(h: Float[Array, "bases frames"]) -> Float[Array, "bases frames"]:
+    """The nearest point with h ≥ 0 and Σh ≤ 1."""
+    h = once(h)  # computed twice, an entry could round to less than itself
+    above = (h[:, None] >= h[None]).astype(h.dtype)
+    shifts = ((above * h[:, None]).sum(0) - 1) / above.sum(0)
+    return jnp.maximum(h - jnp.maximum(shifts.max(0, keepdims=True), 0), 0)

@@ -54,7 +54,7 @@ def _stereo_ip(D: Matrix, precisions: PerSource) -> Matrix:
     for n, sign in enumerate(np.array([[[1], [-1]], [[-1], [1]]], precisions.dtype)):
         (p, q), (a, b) = rows[n], (sign * part[::-1] for part in rows[1 - n])
         real, imag = total(p * a - q * b)[None], total(p * b + q * a)[None]
-        size = 1 / (real**2 + imag**2)
+        size = jax.lax.stop_gradient(1 / (real**2 + imag**2))  # it cancels in the row
         a, b = once(((a * real + b * imag) * size, (b * real - a * imag) * size))
         real, imag = hermitian.matvec(precisions[n], a, b)
         scale = rsqrt(total(a * real + b * imag))[None]

@@ -89,7 +89,8 @@ def plan(n_channels: int, n_samples: int, sample_rate: float, options: Options) 
     require_count("n_iter", n_iter, least=0, most=limits.MAX_ITERATIONS)
     require_reference(ref_mic, n_channels, ("auto", "best", None))
     require_seed(seed)
-    _require_order(order, name, demands.determined and n_sources < n_channels)
+    has_own_rule = callable(getattr(getattr(method, "spatial", None), "update", None))
+    _require_order(order, name, demands.determined and n_sources < n_channels and not has_own_rule)
 
     free = name == "auto" and n_fft is None and hop_length is None
     decimation = choose_decimation(n_samples, float(sample_rate)) if free else 1

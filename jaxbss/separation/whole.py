@@ -7,10 +7,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from jaxbss.catalogue import CATALOGUE
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.kernels.arrays import Progress, jit_unless_numpy, namespace
 from jaxbss.kernels.numerics import peak
-from jaxbss.kernels.programs import compiled
+from jaxbss.kernels.programs import compiled, is_traced
 from jaxbss.notes import Note, warn_of
 from jaxbss.options import Options
 from jaxbss.separation import waveform
@@ -217,6 +218,11 @@ def execute(
     else:
         images, losses = waveform.apply(algo, scaled, key, mics, plan.frames[0], plan, progress)
         weights = jax.device_put(np.ones(1, scaled.dtype))
+        if algo.name not in CATALOGUE and not is_traced(images) and not np.isfinite(images).all():
+            raise ValueError(
+                f"the method {algo.name} gave values that are not finite: find the iteration with "
+                "run_with_records, or the operation with jax.debug_nans"
+            )
     images = (on_host(images) + offset[mics][None] / len(images)) * level
     if progress is not None:
         progress(1.0)

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbss.kernels.backend import once
-from jaxbss.kernels.numerics import einsum, tiny
+from jaxbss.kernels.numerics import einsum, into_simplex, tiny
 from jaxbss.kernels.pytree import iterate
 
 PROJECTION_STEPS = 30
@@ -40,14 +39,6 @@ def _fit(gram: Array, cross: Array, start: Array) -> Float[Array, "bases frames"
         current, previous, count = state
         ahead = current + count / (count + 3) * (current - previous)
         moved = ahead - rate * (einsum("jk,kt->jt", gram, ahead) - cross)
-        return _into_simplex(moved), current, count + 1
+        return into_simplex(moved), current, count + 1
 
     return iterate(descend, (start, start, jnp.zeros((), start.dtype)), PROJECTION_STEPS)[0][0]
-
-
-def _into_simplex(h: Float[Array, "bases frames"]) -> Float[Array, "bases frames"]:
-    """The nearest point with h ≥ 0 and Σh ≤ 1."""
-    h = once(h)  # computed twice, an entry could round to less than itself
-    above = (h[:, None] >= h[None]).astype(h.dtype)
-    shifts = ((above * h[:, None]).sum(0) - 1) / above.sum(0)
-    return jnp.maximum(h - jnp.maximum(shifts.max(0, keepdims=True), 0), 0)

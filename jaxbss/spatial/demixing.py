@@ -50,8 +50,8 @@ class Demixing(SpatialModel):
     Args:
         update: "ip", "ip2", "iss" or "ipa", or your own `rule(D, U) -> D`. That gets complex arrays
             in the microphones' coordinates: D is (bins, sources, channels), and U, the mean of
-            xxᴴ/λ, is (sources, bins, channels, channels). A bin for which it returns no
-            invertible matrix keeps the one that it had.
+            xxᴴ/λ, is (sources, bins, channels, channels). A bin keeps its matrix if the new one
+            is not finite, or is singular to rounding.
         n_taps: also dereverberate, with this many earlier frames of all channels. The outputs
             then add up to the mixture less its late reverberation.
         delay: how many frames ago the latest of them is. Reflections that come sooner are kept.
@@ -101,7 +101,7 @@ class Demixing(SpatialModel):
             return matrices.apply(self.filters(state, mixture), mixture.X)
         y = passes.outputs(state.D, self.prepare(mixture).points)
         paths = steering(state.D, mixture.rows).T[..., None]
-        return _grouped(paths * y[:, None], state.D, mixture)
+        return self._grouped(paths * y[:, None], state.D, mixture)
 
     def filters(
         self, state: DemixingState, mixture: Mixture
@@ -110,7 +110,7 @@ class Demixing(SpatialModel):
         if self.n_taps:
             raise ValueError("with n_taps, a filter spans several frames: use images instead")
         filters = steering(state.D, mixture.rows).T[..., None] * state.D.swapaxes(0, 1)[:, None]
-        return _grouped(filters, state.D, mixture).swapaxes(1, 2)
+        return self._grouped(filters, state.D, mixture).swapaxes(1, 2)
 
     def gains(self, state: DemixingState, rows: Array) -> Float[Array, "outputs microphones bins"]:
         return abs2(steering(state.D, rows)).T
@@ -143,6 +143,16 @@ class Demixing(SpatialModel):
             return None
         has_same_taps = (previous.n_taps, previous.delay) == (self.n_taps, self.delay)
         return state if has_same_taps else self._widened(square(state.D))
+
+    def _grouped(
+        self, parts: Complex[Array, "outputs microphones bins _"], D: Filters, mixture: Mixture
+    ) -> Complex[Array, "sources microphones bins _"]:
+        """Surplus outputs join the source they follow. A user's rule may have ordered them."""
+        if mixture.n_sources == len(parts):
+            return parts
+        power = heard_power(D, mixture)
+        members = group(power, mixture.support, mixture.n_sources, in_order=callable(self.update))
+        return total(members[:, m, None, :, None] * part[None] for m, part in enumerate(parts))
 
     def _lowered(self, D: Filters, U: Covariances, mixture: Mixture) -> DemixingState:
         rule = rule_of(self.update, mixture)
@@ -235,13 +245,3 @@ def fit_demixing(variances: Planes, mixture: Mixture) -> Filters:
     """The demixing matrix that is best for outputs of known variance."""
     U = mixture.covariances(reciprocal(variances))
     return iterate(lambda D: ip(D, U), matrices.identity(U[0]), FIT_STEPS)[0]
-
-
-def _grouped(
-    parts: Complex[Array, "outputs microphones bins _"], D: Filters, mixture: Mixture
-) -> Complex[Array, "sources microphones bins _"]:
-    """Surplus outputs join the source they follow."""
-    if mixture.n_sources == len(parts):
-        return parts
-    members = group(heard_power(D, mixture), mixture.support, mixture.n_sources)
-    return total(members[:, m, None, :, None] * part[None] for m, part in enumerate(parts))

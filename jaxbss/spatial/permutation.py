@@ -82,16 +82,21 @@ def reorder(values: Array, order: Order, bin_axis: int = 1) -> Array:
 
 
 def group(
-    power: Float[Array, "outputs bins frames"], support: Support, n_sources: int
+    power: Float[Array, "outputs bins frames"],
+    support: Support,
+    n_sources: int,
+    in_order: bool = False,
 ) -> Float[Array, "sources outputs bins"]:
     """1 where an output belongs to a source, else 0. `power` is as the microphones hear it.
 
     Whole outputs are grouped first, and then each bin of each output picks the group it follows.
+    The loudest leads the first group, or with `in_order` groups go by their first outputs.
     """
     xp, power = namespace(power), stop_gradient(power)
     power = (power + tiny(power) ** 2) * support.frames[None, None]
     one_hot = xp.eye(n_sources, dtype=power.dtype)
     first = one_hot[_owners(power, support, n_sources)]
+    first = first[:, xp.argsort(argmax(first))] if in_order else first
     groups = envelopes(xp.sqrt(einsum("mn,mft->nft", first, power)), support.frames)
     # A faint output's own envelope is all reverberation, but its share still tells its owner.
     outputs = envelopes(xp.sqrt(power), support.frames) + activity(power, support.frames)

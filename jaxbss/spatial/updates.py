@@ -27,6 +27,7 @@ from jaxbss.spatial.mixture import Whitening
 Rule = Callable[[Filters, Covariances], Filters]
 
 HALVINGS, NEWTON_STEPS = 12, 3
+LOUDEST = 1 / 3  # images may have ε⁻¹ᐟ³ times the mixture's energy: 23 dB in float32
 
 
 @tuned(steps.iss)
@@ -185,4 +186,9 @@ def on_microphones(rule: Rule, whitening: Whitening, D: Filters, U: Covariances)
             f"an update rule must return D as it got it, (bins, sources, channels) = {D.shape}, "
             f"but it returned {new.shape}"
         )
-    return matrices.unless_singular(matmul(new, whitening.back), D)
+    new = matmul(new, whitening.back)
+    # Rounding can leave rows so alike that the images are huge, and cancel only in their sum.
+    paths, rows = matmul(whitening.back, inverse(fixed := jax.lax.stop_gradient(new))[0]), fixed
+    energy = (abs2(paths).sum(1) * abs2(rows).sum(2)).sum(1)
+    is_sound = energy < epsilon(D) ** -LOUDEST * abs2(whitening.back).sum((1, 2))
+    return jnp.where(is_sound[:, None, None], new, D)

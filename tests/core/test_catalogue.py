@@ -5,7 +5,7 @@ import pytest
 
 import jaxbss
 from jaxbss.catalogue import CATALOGUE, parse_settings, recipe_name, settings_of
-from jaxbss.core.recipes import build, find
+from jaxbss.core.recipes import build
 from jaxbss.options import Options
 from jaxbss.separation.plan import plan
 
@@ -13,7 +13,7 @@ from jaxbss.separation.plan import plan
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_an_entry_lists_what_its_exported_recipe_takes(name):
     recipe = getattr(jaxbss, recipe_name(name))
-    assert recipe is find(name)
+    assert recipe() == build(name)
     assert recipe().name == name
     assert set(inspect.signature(recipe).parameters) == set(CATALOGUE[name].settings)
 

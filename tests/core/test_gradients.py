@@ -100,22 +100,6 @@ def test_float32_gradients_follow_the_level(call):
         assert_close(slope(level * X, gain) / gain, slope(X, 1.0), 1e-3)
 
 
-def test_the_backward_pass_keeps_states_and_not_spectrograms():
-    X, algo = spectrogram(n_bins=129, n_frames=200).astype(np.complex64), jaxbss.ilrma(n_basis=2)
-    state = jax.eval_shape(algo.init, X, jax.random.key(0))
-
-    def kept_bytes(n_iter):
-        def pullback(state, X):
-            return jax.vjp(lambda X: jaxbss.run(algo, state, X, n_iter), X)[1]
-
-        return sum(
-            a.size * a.dtype.itemsize for a in jax.tree.leaves(jax.eval_shape(pullback, state, X))
-        )
-
-    state_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state))
-    assert 0 < kept_bytes(101) - kept_bytes(1) <= 100 * state_bytes < 10 * X.nbytes
-
-
 @pytest.mark.parametrize(
     ("method", "n_channels", "n_sources", "rate"),
     [

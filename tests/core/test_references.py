@@ -247,9 +247,9 @@ def test_ipa_reaches_ssspy(n_channels):
     """Past two channels ssspy rescales its subproblem inexactly, so only costs are compared."""
     X = spectrogram(n_channels)
     weights = np.random.default_rng(1).uniform(0.1, 3, X.shape)
-    U = np.einsum("nft,ift,jft->nijf", weights, X, X.conj()) / X.shape[-1]
-    start = np.eye(n_channels, dtype=complex)[..., None].repeat(9, -1)
-    ours = np.einsum("nmf,mft->nft", jax.jit(ipa)(start, hermitian.pack(U)), X)
+    U = np.einsum("nft,ift,jft->nfij", weights, X, X.conj()) / X.shape[-1]
+    start = np.tile(np.eye(n_channels, dtype=complex), (9, 1, 1))
+    ours = references.outputs(jax.jit(ipa)(start, U), X)
     theirs = update_by_ipa(X, weights, max_iter=200)
 
     def cost(Y):

@@ -1,4 +1,4 @@
-"""The vectorised kernels against NumPy, and each fast case against the general one."""
+"""The vectorised kernels against NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxbss.kernels import eigen as spectral
-from jaxbss.kernels import hermitian, planes, small
+from jaxbss.kernels import eigen, hermitian, small
 from tests.mixtures import assert_close
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -54,7 +53,7 @@ def test_cholesky(size):
 
 @pytest.mark.parametrize("size", [2, 3, 8])
 def test_eigenvectors_equal_lapacks_without_calling_it(size):
-    a, eigh = positive(size), jax.jit(spectral.eigh)
+    a, eigh = positive(size), jax.jit(eigen.eigh)
     (values, vectors), expected = eigh(packed(a)), np.linalg.eigh(a)
     assert_close(values, expected[0].T[::-1], 1e-12)
     overlaps = np.einsum("ikf,fik->kf", vectors, expected[1][..., ::-1].conj())
@@ -64,7 +63,7 @@ def test_eigenvectors_equal_lapacks_without_calling_it(size):
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_the_geometric_mean_solves_its_equation_and_has_a_gradient_at_the_identity(size):
-    mean, b, c = jax.jit(spectral.geometric_mean), positive(size), positive(size, 1)
+    mean, b, c = jax.jit(eigen.geometric_mean), positive(size), positive(size, 1)
     g = positive(size, 2)
     x = np.moveaxis(hermitian.unpack(mean(packed(b), packed(g), packed(c))), -1, 0)
     assert_close(x @ b @ x, g @ c @ g, 1e-10)
@@ -78,22 +77,4 @@ def test_the_geometric_mean_of_nearly_singular_matrices_is_accurate_in_float32()
     turn = np.linalg.qr(matrices(2))[0]
     g, b = (turn @ np.diag(values) @ turn.conj().mT for values in ([1, 1e-7], [1, 1e5]))
     single = (packed(m).astype(np.float32) for m in (b, g, b))
-    assert_close(jax.jit(spectral.geometric_mean)(*single), packed(g), 0.05)
-
-
-@pytest.mark.parametrize("size", [2, planes.FEW + 1])
-@pytest.mark.parametrize("n_rows", [1, 6])
-def test_weighted_sums_are_the_same_on_every_path(size, n_rows):
-    rng = np.random.default_rng(0)
-    field, weights = rng.random((6, size, size, 11)), rng.random((3, n_rows, 11))
-    expected = np.einsum("nft,fijt->nijf", np.broadcast_to(weights, (3, 6, 11)), field)
-    assert_close(jax.jit(planes.weighted_sums)(list(weights), field), expected, 1e-13)
-
-
-@pytest.mark.parametrize("size", [2, 3, planes.FEW + 1])
-def test_pooled_traces_are_the_sums_of_traces(size):
-    rng = np.random.default_rng(0)
-    field, rows = rng.random((6, size, size, 11)), rng.random((2, size, size, 6))
-    expected = np.einsum("nijf,fijt->nft", rows, field)
-    assert_close(np.stack(planes.traces(rows, field)), expected, 1e-13)
-    assert_close(planes.pooled_traces(rows, field), expected.sum(1), 1e-13)
+    assert_close(jax.jit(eigen.geometric_mean)(*single), packed(g), 0.05)

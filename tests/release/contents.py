@@ -15,7 +15,14 @@ from jaxbss.cli.app import app
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jaxbss, jaxbss.auto, jaxbss.metrics, jaxbss.talkers)
+    for module in (
+        jaxbss,
+        jaxbss.auto,
+        jaxbss.metrics,
+        jaxbss.talkers,
+        jaxbss.source,
+        jaxbss.spatial,
+    )
     for name in module.__all__
     if callable(getattr(module, name))
 }

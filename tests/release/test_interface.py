@@ -8,6 +8,7 @@ from tests.release.stored import NEWEST, stored
 SIGNATURES = stored(NEWEST, "signatures.json")
 # Defaults that were changed on purpose. The changelog gives each one's upgrade step.
 CHANGED = {"jaxbss.separate ref_mic": "'auto'", "separate --ref-mic": "auto"}
+GROWN = {"jaxbss.Observation": 7}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def test_a_name_keeps_its_parameters_and_defaults(name, today):
 
 def test_results_unpack_into_as_many_values_as_they_did():
     old, new = stored(NEWEST, "tuples.json"), contents.tuple_lengths()
-    assert {name: new.get(name) for name in old} == old
+    assert {name: new.get(name) for name in old} == old | GROWN
 
 
 def test_results_without_a_public_class_keep_the_fields_that_the_manual_shows():

@@ -45,5 +45,5 @@ def test_the_priors_weight_stays_fixed_with_fewer_frames_than_bins(name, tmp_pat
     np.savez(tmp_path / "short.npz", *others, activation[..., :5], weight)
     algo, state = jaxbss.load(tmp_path / "short.npz", getattr(jaxbss, name)())
     assert state.source.activation.shape[-1] == 5
-    cooled = algo.source.prior.cooled(state.source.unit_weight)
+    cooled = algo.source.prior.update(jaxbss.source.Factors(*[None] * 3, state.source.unit_weight))
     np.testing.assert_array_equal(cooled, np.stack([weight, weight, 0 * weight], -1))

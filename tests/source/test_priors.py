@@ -4,21 +4,22 @@ import numpy as np
 import pytest
 
 from jaxbss.observation import Support
-from jaxbss.source.priors import MinimumVolume
+from jaxbss.source.priors import Factors, MinimumVolume, Slopes
 from jaxbss.source.snpa import snpa
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 
-@pytest.mark.parametrize("anneal", [0.0, 0.3])
-def test_the_majoriser_touches_the_objective(anneal):
+@pytest.mark.parametrize(("anneal", "exponent"), [(0.0, 0.5), (0.3, 0.5), (0.0, 0.2)])
+def test_the_majoriser_touches_the_objective(anneal, exponent):
     """Where b − a cancels the prior's true gradient, the step must stand still."""
     rng, prior = np.random.default_rng(0), MinimumVolume(0.1, 0.5, anneal)
-    basis, weight = rng.uniform(0.1, 1, (2, 3, 9)), jnp.array([[2.0, 0, 7], [5, 5, 0]])
-    support = Support(jnp.ones(9), jnp.ones(4))
-    gradient = jax.jit(jax.grad(prior.penalty))(basis, weight, support)
+    basis, weight = rng.uniform(0.1, 1, (2, 9, 3)), jnp.array([[2.0, 0, 7], [5, 5, 0]])
+    factors = Factors(basis, None, Support(jnp.ones(9), jnp.ones(4)), weight)
+    gradient = jax.jit(jax.grad(lambda W: prior.penalty(factors._replace(basis=W))))(basis)
     b = rng.uniform(50, 60, basis.shape)
-    np.testing.assert_allclose(jax.jit(prior.step)(basis, weight, b + gradient, b, support), 1)
+    stepped = jax.jit(lambda: prior.update_basis(factors, Slopes(b + gradient, b, exponent)))()
+    np.testing.assert_allclose(stepped, basis)
 
 
 def test_snpa_finds_the_pure_frames_and_fits_the_rest():

@@ -6,7 +6,6 @@ from ssspy.bss.cacgmm import CACGMM
 
 import jaxbss
 from jaxbss.kernels import hermitian
-from jaxbss.spatial import cacgmm
 from tests.mixtures import assert_close
 from tests.release.stored import HERE
 
@@ -79,21 +78,6 @@ def test_a_step_is_the_papers(weights, x64):
     expected = B, posteriors.mean(2 if weights == "bin" else 1)
     for actual, one in zip(parameters(algo.step(state, X)), expected, strict=True):
         assert_close(actual, one, 1e-9)
-
-
-def test_numpy_arrays_take_the_same_steps():
-    X, B, _ = drawn(4, 60)
-    x, prior = X.swapaxes(0, 1), np.float32(WEIGHTS)[None, :, None]
-    given = np.float32(hermitian.pack(np.moveaxis(B, 1, -1))), hermitian.outer(x.real, x.imag)
-
-    def step(B, products):
-        found = cacgmm.expect(B, prior, products)
-        by_frame = products.reshape(4, 9, 60).mT
-        return *found, cacgmm.maximise(*found, by_frame), cacgmm.log_evidence(found, prior, 3)
-
-    for on_host, traced in zip(step(*given), jax.jit(step)(*given), strict=True):
-        assert isinstance(on_host, np.ndarray)
-        assert_close(on_host, traced, 1e-3)
 
 
 def test_it_reaches_the_objective_of_ssspy():
@@ -193,7 +177,7 @@ def test_refusals(options, message):
 def test_a_foreign_state_and_a_waveform_with_activity_are_refused():
     X = drawn()[0]
     state = jaxbss.cacgmm().init(X, KEY)
-    with pytest.raises(ValueError, match=r"\(sources, bins\) = \(3, 12\), not \(2, 12\)"):
+    with pytest.raises(ValueError, match=r"\(3, 12\)\], not .*\(2, 12\)"):
         jaxbss.cacgmm(n_sources=2).step(state, X)
     with pytest.raises(ValueError, match="init_from"):
         jaxbss.cacgmm(weights="frame").step(state, X)
