@@ -16,7 +16,7 @@ from jaxbss.cli.interrupts import on_interrupt
 from jaxbss.cli.terminal import tell, worded
 from jaxbss.io.writer import StreamWriter
 from jaxbss.separation.plan import plan_stream
-from jaxbss.separation.streaming.diagnostics import ChannelDiagnostics
+from jaxbss.signal.faults.channels import ChannelDiagnostics
 
 if TYPE_CHECKING:
     from jaxbss.separation.streaming.stream import Online

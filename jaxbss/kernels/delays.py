@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels import hermitian, small
-from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.arrays import BLOCK_VALUES, VECTOR, in_blocks, namespace
 from jaxbss.kernels.backend import once, tuned
-from jaxbss.kernels.blocks import BLOCK_VALUES, VECTOR, in_blocks
 from jaxbss.kernels.covariance import Parts, Vectors, filtered, packed_sums, turned
 from jaxbss.kernels.numerics import einsum, loading, pad_last, total
 from jaxbss.options import require_taps

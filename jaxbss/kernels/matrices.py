@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxbss.kernels import eigen, hermitian, small
+from jaxbss.kernels import hermitian, small
 from jaxbss.kernels.backend import once, tuned
 from jaxbss.kernels.hermitian import Packed
 from jaxbss.kernels.numerics import abs2, epsilon, tiny, total
@@ -97,17 +97,17 @@ def positive_inverse(a: Matrices) -> tuple[Matrices, Scalars]:
 
 def eigh(a: Matrices) -> tuple[Float[Array, "*batch bins m"], Matrices]:
     """Eigenvalues of semidefinite matrices, largest first, and eigenvectors as columns."""
-    values, vectors = eigen.eigh(packed(a))
+    values, vectors = hermitian.eigh(packed(a))
     return values.mT, bins_first(vectors)
 
 
 def inverse_root(a: Matrices) -> Matrices:
-    return unpacked(hermitian.inverse(eigen.sqrtm(packed(a)))[0])
+    return unpacked(hermitian.inverse(hermitian.sqrtm(packed(a)))[0])
 
 
 def geometric_mean(b: Matrices, g: Matrices, a: Matrices) -> Matrices:
     """B⁻¹ ♯ (GAG): the positive solution X of XBX = GAG."""
-    return unpacked(eigen.geometric_mean(*map(packed, (b, g, a))))
+    return unpacked(hermitian.geometric_mean(*map(packed, (b, g, a))))
 
 
 def regress(a: Matrices, n_present: int) -> tuple[Matrices, Matrices]:

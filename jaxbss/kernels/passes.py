@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxbss.kernels import hermitian, matrices, small
+from jaxbss.kernels.arrays import VECTOR, in_blocks
 from jaxbss.kernels.backend import FEW, by_source, each, once, tuned
-from jaxbss.kernels.blocks import VECTOR, in_blocks
 from jaxbss.kernels.covariance import Parts, filtered, packed_sums, turned
 from jaxbss.kernels.delays import Delayed, Outputs, power_of
 from jaxbss.kernels.numerics import abs2, einsum, loading, matmul, power_floor, total

@@ -12,8 +12,39 @@ from jaxbss.separation.dropouts import IsLive, Lines
 from jaxbss.separation.waveform import Images, Samples
 from jaxbss.signal.faults.channels import DEAD_CHANNEL, channel_notes
 from jaxbss.signal.faults.scan import FRAME_SECONDS, Scan, frame_powers, lines_of
-from jaxbss.signal.microphones import HIDDEN, best_microphones, clarity
 from jaxbss.signal.readers import AudioReader, Selected
+
+STICKY = 2.0  # less would let a source go back and forth between two that hear it alike
+# A source's share of another channel over its share of the reference. It stays under 5 at
+# an array or a head, and passes 7 where each talker wears a microphone.
+HIDDEN = 6.0
+
+Heard = Float[Any, "sources microphones"]
+
+
+def clarity(power: Heard, as_odds: bool = False) -> Heard:
+    """Each source's share of each microphone, whatever its gain. A silent one hears nobody.
+
+    Odds set a source against the others alone, and so tell shares near 1 apart.
+    """
+    power = power / peak(power)
+    whole = power.sum(0, keepdims=True)
+    return power / ((whole - power if as_odds else whole) + tiny(power))
+
+
+def best_microphones(
+    power: Heard,
+    present: Int[Any, " sources"] | None = None,
+    stickiness: float = STICKY,
+    as_odds: bool = False,
+) -> Int[Any, " sources"]:
+    """A source leaves its `present` microphone only for `stickiness` times its `clarity` there."""
+    merits = clarity(power, as_odds)
+    if present is not None:
+        is_present = np.arange(power.shape[1], dtype=np.int32)[None] == present[:, None]
+        merits = namespace(merits).where(is_present, stickiness * merits, merits)
+    return argmax(merits, 1)
+
 
 FEWEST_FRAMES = 16
 SOURCE_SHARE = 0.2  # of a channel's energy: so much is taken for a source

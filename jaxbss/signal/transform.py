@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.kernels import small
-from jaxbss.kernels.arrays import cuts, in_threads, jit_unless_numpy, namespace
-from jaxbss.kernels.blocks import BLOCK_VALUES
+from jaxbss.kernels.arrays import BLOCK_VALUES, cuts, in_threads, jit_unless_numpy, namespace
 from jaxbss.kernels.lengths import as_array, is_on_cpu, resized, shared_length
 from jaxbss.kernels.numerics import epsilon, pad_last, peak, sounding, zero_unless_finite
 from jaxbss.kernels.programs import compiled, is_traced

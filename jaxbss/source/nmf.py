@@ -9,18 +9,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbss.catalogue import check_fields
 from jaxbss.kernels import passes
-from jaxbss.kernels.numerics import pad_last, tiny, uniform_rows
+from jaxbss.kernels.numerics import einsum, into_simplex, pad_last, tiny, uniform_rows
 from jaxbss.kernels.passes import Planes
 from jaxbss.kernels.pytree import Label, iterate, pytree, static
 from jaxbss.observation import Observation
 from jaxbss.source.likelihoods import Gaussian, Likelihood
 from jaxbss.source.model import SourceModel
 from jaxbss.source.priors import Activation, Basis, Factors, Flat, MinimumVolume, Prior, Slopes
-from jaxbss.source.snpa import snpa
 
 # With too few microphones the spectra must do more of the work, so they get more detail.
 BASES, UNDERDETERMINED_BASES = 10, 64
 FIT_STEPS, UNDERDETERMINED_FIT_STEPS = 12, 25  # to fit sources that are already apart
+PROJECTION_STEPS = 30
 SNPA_LIFT = 0.1  # share of the random start that is added, since zeros would never move
 
 Gain = Float[Array, "sources 1 bins"]  # the amplitude at a microphone of a source of variance 1
@@ -221,3 +221,40 @@ def _rescaled(state: NMFState, scale: Float[Array, "sources bases 1"]) -> NMFSta
 
 def _underdetermined(observed: Observation) -> bool:
     return len(observed.power) > observed.n_channels
+
+
+def snpa(
+    data: Float[Array, "bins frames"], n_basis: int
+) -> tuple[Float[Array, "bases bins"], Float[Array, "bases frames"]]:
+    """Successive nonnegative projection (Gillis 2014): a start whose bases are frames of the data.
+
+    It picks, one by one, the frame that lies farthest from the hull of those picked so far.
+    """
+    energy = (data**2).sum(0)
+
+    def pick(factors: tuple[Array, Array, Array], k: Array) -> tuple[tuple, None]:
+        basis, activation, distance = factors
+        basis = basis.at[k].set(data[:, jax.lax.argmax(distance, 0, jnp.int32)])
+        gram, cross = einsum("jf,kf->jk", basis, basis), einsum("kf,ft->kt", basis, data)
+        activation = _projected(gram, cross, activation)
+        fitted = einsum("jk,kt->jt", gram, activation)
+        distance = energy + (activation * (fitted - 2 * cross)).sum(0)
+        return (basis, activation, distance), None
+
+    basis, activation = (jnp.zeros((n_basis, size), data.dtype) for size in data.shape)
+    order = jnp.arange(n_basis, dtype=jnp.int32)
+    (basis, activation, _), _ = jax.lax.scan(pick, (basis, activation, energy), order)
+    return basis, activation
+
+
+def _projected(gram: Array, cross: Array, start: Array) -> Float[Array, "bases frames"]:
+    """Least squares with h ≥ 0 and Σh ≤ 1, by accelerated projected gradient."""
+    rate = 1 / (gram.sum(1).max() + tiny(gram))
+
+    def descend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        current, previous, count = state
+        ahead = current + count / (count + 3) * (current - previous)
+        moved = ahead - rate * (einsum("jk,kt->jt", gram, ahead) - cross)
+        return into_simplex(moved), current, count + 1
+
+    return iterate(descend, (start, start, jnp.zeros((), start.dtype)), PROJECTION_STEPS)[0][0]

@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxbss.kernels import covariance, eigen, hermitian, small
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels import covariance, hermitian, small
+from jaxbss.kernels.arrays import in_blocks
 from jaxbss.kernels.covariance import Matrices, Vectors, covariances, divided
 from jaxbss.kernels.delays import lagged
 from jaxbss.kernels.lengths import resized, with_shared_frames
@@ -234,7 +234,7 @@ def gev(speech: Matrices, noise: Matrices, reference: Reference) -> Filters:
     """
     factor, inverse = covariance.cholesky(noise)
     whitened = matmul(matmul(inverse, speech), inverse.conj().mT)
-    values, vectors = eigen.eigh(hermitian.pack(jnp.moveaxis(whitened, 0, -1)))
+    values, vectors = hermitian.eigh(hermitian.pack(jnp.moveaxis(whitened, 0, -1)))
     u, ratio = jnp.moveaxis(vectors[:, :, :1], -1, 0), values[:, 0].T[..., None, None]
     steering = matmul(reference, matmul(factor, u))
     return steering * matmul(u.conj().mT, inverse) * (ratio / (ratio + power_floor(ratio)))

@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbss import limits
 from jaxbss.kernels import small
-from jaxbss.kernels.arrays import argmax, as_complex, cuts
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.arrays import argmax, as_complex, cuts, in_blocks
 from jaxbss.kernels.covariance import Matrices, covariances, filtered
 from jaxbss.kernels.lengths import with_shared_frames
 from jaxbss.kernels.numerics import abs2, epsilon, matmul, pad_last, peak, tiny, total

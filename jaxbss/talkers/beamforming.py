@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxbss.kernels import covariance
-from jaxbss.kernels.arrays import namespace
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.arrays import in_blocks, namespace
 from jaxbss.kernels.covariance import Vectors
 from jaxbss.kernels.delays import at_lags
 from jaxbss.kernels.numerics import abs2, peak

@@ -188,17 +188,14 @@ def test_a_users_ip_gives_m_ilrma_at_any_level(own):
 
 
 def test_a_rule_sees_the_microphones_and_a_failed_bin_keeps_its_matrix():
-    seen = []
+    covariances = np.einsum("nt,ift,jft->nfij", 1 / (abs(X) ** 2).mean(1), X, X.conj()) / 64
 
     def rule(D, U):
-        jax.debug.callback(lambda *both: seen.append(both), D, U)
-        return (2 * D).at[0].set(np.nan).at[1].set(1)
+        error = abs(D - IDENTITY).max() + abs(U - covariances).max()
+        return ((2 + error) * D).at[0].set(np.nan).at[1].set(1)
 
     algo = combine(spatial.Demixing(rule), source.TimeVaryingGauss())
-    state = jax.block_until_ready(algo.step(algo.init(X, KEY), X))
-    weights = 1 / (abs(X) ** 2).mean(1)
-    assert_close(seen[0][0], IDENTITY, 1e-9)
-    assert_close(seen[0][1], np.einsum("nt,ift,jft->nfij", weights, X, X.conj()) / 64, 1e-9)
+    state = algo.step(algo.init(X, KEY), X)
     expected = IDENTITY * np.array([1, 1, *[2] * 7])[:, None, None]
     assert_close(on_microphones(state.spatial.demixing, state.whitening), expected, 1e-9)
 

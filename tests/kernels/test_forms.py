@@ -13,7 +13,7 @@ import pytest
 import jaxbss
 from jaxbss import observation
 from jaxbss.core import algorithm
-from jaxbss.kernels import backend, cubic, delays, eigen, matrices, passes, small, steps
+from jaxbss.kernels import backend, cubic, delays, matrices, passes, small, steps
 from jaxbss.spatial import demixing, full_rank, updates
 from tests.mixtures import assert_close
 
@@ -87,7 +87,7 @@ def test_the_two_forms_of_eigh_agree_but_for_each_vectors_phase():
     a = np.random.default_rng(0).standard_normal((BINS, 5, 9, 2)) @ [1, 1j]
     packed = matrices.packed(a @ a.conj().mT)
     (values, vectors), (others, theirs) = (
-        jax.jit(f)(packed) for f in (eigen._eigh.cpu, eigen._eigh.plain)
+        jax.jit(f)(packed) for f in (hermitian._eigh.cpu, hermitian._eigh.plain)
     )
     assert_close(values, others, 1e-12)
     assert_close(abs((vectors * theirs.conj()).sum(0)), np.ones((5, BINS)), 1e-12)
@@ -105,7 +105,13 @@ def test_every_kernel_is_compared():
     listed = []
     jax.eval_shape(lambda: listed.extend(kernel for kernel, *_ in inputs(2, 2)))
     # WPE's two are compared in tests/signal, and `once` computes nothing.
-    assert found == {*listed, eigen._eigh, delays.prediction_error, delays.over_bins, backend.once}
+    assert found == {
+        *listed,
+        hermitian._eigh,
+        delays.prediction_error,
+        delays.over_bins,
+        backend.once,
+    }
 
 
 @pytest.mark.parametrize("order", [1.2, 2, 5, 41])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxbss.kernels import eigen, hermitian, small
+from jaxbss.kernels import hermitian, small
 from tests.mixtures import assert_close
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -53,7 +53,7 @@ def test_cholesky(size):
 
 @pytest.mark.parametrize("size", [2, 3, 8])
 def test_eigenvectors_equal_lapacks_without_calling_it(size):
-    a, eigh = positive(size), jax.jit(eigen.eigh)
+    a, eigh = positive(size), jax.jit(hermitian.eigh)
     (values, vectors), expected = eigh(packed(a)), np.linalg.eigh(a)
     assert_close(values, expected[0].T[::-1], 1e-12)
     overlaps = np.einsum("ikf,fik->kf", vectors, expected[1][..., ::-1].conj())
@@ -63,7 +63,7 @@ def test_eigenvectors_equal_lapacks_without_calling_it(size):
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_the_geometric_mean_solves_its_equation_and_has_a_gradient_at_the_identity(size):
-    mean, b, c = jax.jit(eigen.geometric_mean), positive(size), positive(size, 1)
+    mean, b, c = jax.jit(hermitian.geometric_mean), positive(size), positive(size, 1)
     g = positive(size, 2)
     x = np.moveaxis(hermitian.unpack(mean(packed(b), packed(g), packed(c))), -1, 0)
     assert_close(x @ b @ x, g @ c @ g, 1e-10)
@@ -77,4 +77,4 @@ def test_the_geometric_mean_of_nearly_singular_matrices_is_accurate_in_float32()
     turn = np.linalg.qr(matrices(2))[0]
     g, b = (turn @ np.diag(values) @ turn.conj().mT for values in ([1, 1e-7], [1, 1e5]))
     single = (packed(m).astype(np.float32) for m in (b, g, b))
-    assert_close(jax.jit(eigen.geometric_mean)(*single), packed(g), 0.05)
+    assert_close(jax.jit(hermitian.geometric_mean)(*single), packed(g), 0.05)

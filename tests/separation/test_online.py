@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 
 import jaxbss
 from experiments.streams import streamed
-from jaxbss.separation.streaming import textbook
+from jaxbss.separation.streaming import stream
 from tests.mixtures import assert_close, spectrogram
 from tests.people import RATE as FULL_RATE
 from tests.people import at_once, conversation, gain, heard
@@ -126,7 +126,7 @@ def test_the_textbook_method_is_the_published_recursion(x64):
         for n in range(2):
             w = np.linalg.inv(W @ V[n])[..., n]
             W[:, n] = w.conj() / np.sqrt(np.einsum("fm,fmk,fk->f", w.conj(), V[n], w))[:, None]
-        state = jax.jit(textbook.step)(*state, x.T)
+        state = jax.jit(stream.step)(*state, x.T)
     assert_close(state[0], W.transpose(1, 2, 0), 1e-9)
 
 

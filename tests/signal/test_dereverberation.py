@@ -5,7 +5,7 @@ from nara_wpe.wpe import wpe_v8
 from scipy.signal import fftconvolve
 
 import jaxbss
-from jaxbss.kernels import blocks, delays
+from jaxbss.kernels import arrays, delays
 from jaxbss.signal import dereverberation
 from jaxbss.signal.transform import analyse
 from tests.mixtures import assert_close, spectrogram, talkers
@@ -32,7 +32,7 @@ def wpe(request, monkeypatch):
 
 
 def test_matches_nara_wpe_in_blocks_that_overlap(wpe, x64, monkeypatch):
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 2**13)
+    monkeypatch.setattr(arrays, "BLOCK_VALUES", 2**13)
     monkeypatch.setattr(delays, "BLOCK", 4)
     monkeypatch.setattr(delays, "MOST_COPIED", 4000)
     X = 50 * spectrogram(3, n_bins=11, n_frames=100)

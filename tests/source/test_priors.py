@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxbss.observation import Support
+from jaxbss.source.nmf import snpa
 from jaxbss.source.priors import Factors, MinimumVolume, Slopes
-from jaxbss.source.snpa import snpa
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 

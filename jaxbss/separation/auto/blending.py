@@ -11,9 +11,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxbss.kernels import small
-from jaxbss.kernels.arrays import argmax, in_threads, jit_unless_numpy, namespace, stop_gradient
+from jaxbss.kernels.arrays import (
+    argmax,
+    in_blocks,
+    in_threads,
+    jit_unless_numpy,
+    namespace,
+    stop_gradient,
+)
 from jaxbss.kernels.assignment import best_order
-from jaxbss.kernels.blocks import in_blocks
 from jaxbss.kernels.covariance import filtered
 from jaxbss.kernels.numerics import (
     abs2,

@@ -18,12 +18,11 @@ from jaxbss.separation.dropouts import live_samples
 from jaxbss.separation.long.excerpts import first_appearances, power, typical_power, without_pauses
 from jaxbss.separation.long.tracking import Setup, Tracker
 from jaxbss.separation.plan import rate_notes, tiling_of
-from jaxbss.separation.reference import Reference, first_of_each, lines_in, reference_of
+from jaxbss.separation.reference import STICKY, Reference, first_of_each, lines_in, reference_of
 from jaxbss.separation.waveform import Samples
 from jaxbss.signal.checks import require_waveform
 from jaxbss.signal.faults.channels import RunningCovariance, inspect_covariance
 from jaxbss.signal.faults.scan import Scan, scan_channels
-from jaxbss.signal.microphones import STICKY
 from jaxbss.signal.readers import AudioReader, InMemory, Muted
 from jaxbss.signal.windows import CrossFade, fade_from
 from jaxbss.threads import one_blas_thread

@@ -21,8 +21,8 @@ from jaxbss.kernels.numerics import abs2, einsum, pad_last, tiny, total
 from jaxbss.kernels.pytree import pytree, static
 from jaxbss.observation import Observation, Support
 from jaxbss.separation.plan import StreamPlan
+from jaxbss.separation.reference import best_microphones
 from jaxbss.separation.waveform import MISFITS
-from jaxbss.signal.microphones import best_microphones
 from jaxbss.source.model import SourceModel
 from jaxbss.spatial.beamforming import normal_equations
 from jaxbss.spatial.demixing import DemixingState

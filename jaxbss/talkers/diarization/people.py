@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.arrays import in_blocks
 from jaxbss.talkers.diarization import cues
 from jaxbss.talkers.diarization.pieces import Pieces
 from jaxbss.talkers.diarization.record import Classifier, Record

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbss.kernels import covariance
-from jaxbss.kernels.arrays import namespace
-from jaxbss.kernels.blocks import in_blocks
+from jaxbss.kernels.arrays import in_blocks, namespace
 from jaxbss.kernels.numerics import abs2, pad_last, tiny
 
 SAMPLE_RATE, N_FFT, HOP_LENGTH = 16_000, 1024, 256

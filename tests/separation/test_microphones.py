@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxbss.signal.microphones import best_microphones
+from jaxbss.separation.reference import best_microphones
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["numpy", "jit"])
