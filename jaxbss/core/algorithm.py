@@ -25,8 +25,7 @@ from jaxbss.options import require_count
 from jaxbss.signal.checks import checked_masks, require_spectrogram
 from jaxbss.signal.transform import Spectrogram, checked_spectrogram
 from jaxbss.source.model import SourceModel
-from jaxbss.source.nmf import NMFState
-from jaxbss.source.priors import lasting_units
+from jaxbss.source.priors import MinimumVolume, lasting_units
 from jaxbss.spatial.mixture import Mixture, Whitening, fit_whitening, no_whitening, prepare
 from jaxbss.spatial.model import Images, Masks, SpatialModel
 
@@ -100,10 +99,8 @@ class Algorithm:
             if demixing is not None:
                 raise ValueError("give demixing or masks, not both: each sets the spatial model")
             masks = checked_masks(masks, X, count=self.n_sources or len(X))
-        given = {"demixing": demixing, "basis": basis, "activation": activation}
-        return self._init(
-            X, key, masks=masks, **{k: _checked_start(k, v) for k, v in given.items()}
-        )
+        factors = _checked_start("basis", basis), _checked_start("activation", activation)
+        return self._init(X, key, _checked_start("demixing", demixing), *factors, masks)
 
     @at_any_length(always=True)
     def init_from(
@@ -132,7 +129,7 @@ class Algorithm:
             algo, models, mixture = algo._resumed(state, X)
             return algo.advance(mixture, models)
 
-        return State(checked_state(state).whitening, *stepped(self, state, X))
+        return State(checked_state(self, state).whitening, *stepped(self, state, X))
 
     @at_any_length()
     def loss(self, state: State, X: Spectrogram | Mixture) -> Float[Array, ""]:
@@ -199,9 +196,7 @@ class Algorithm:
             raise ValueError(f"the state is not one of {self.name}: convert it with init_from")
         gain = self.spatial.gains(state.spatial, state.whitening.back[:, mics])
         n_sources = self.n_sources or count_mics(state)
-        if not self.spatial.whitened:
-            gain = jnp.repeat(gain, len(state.source[0]), 0)
-        elif not self.spatial.determined and len(gain) != n_sources:
+        if self.spatial.whitened and not self.spatial.determined and len(gain) != n_sources:
             raise ValueError(f"the state has {len(gain)} sources: pass the recipe that made it")
         return self.source.factors(state.source, jnp.sqrt(gain) * state.whitening.level)
 
@@ -285,7 +280,7 @@ class Algorithm:
 
     def _resumed(self, state: State, X: Any) -> tuple["Algorithm", Models, Mixture]:
         """As `bound`, but refuse a state that another method, or another spectrogram, made."""
-        state = checked_state(state)
+        state = checked_state(self, state)
         given = X.X if isinstance(X, Mixture) else checked_spectrogram(X)
         matrix = state.whitening.matrix
         if given.shape[:2] != matrix.shape[1:] or given.dtype != matrix.dtype:
@@ -297,14 +292,10 @@ class Algorithm:
             return _typed(self, given), state.models, X
         algo, mixture = self.bound(state.whitening, X)
         made = shapes(jax.eval_shape(algo.spatial.init, mixture, jax.random.key(0)))
-        if shapes(state.spatial) != made:
-            reason: Any = (
-                f"its spatial part has the shapes {shapes(state.spatial)[1]}, not {made[1]}"
-            )
-        else:
-            reason = algo.source.mismatch(
-                state.source, algo.spatial.observe(state.spatial, mixture)
-            )
+        reason: Any = f"its spatial part has the shapes {shapes(state.spatial)[1]}, not {made[1]}"
+        if shapes(state.spatial) == made:
+            observed = algo.spatial.observe(state.spatial, mixture)
+            reason = algo.source.mismatch(state.source, observed)
         if reason:
             raise ValueError(
                 f"the state is not one of {self.name} with these options, as {reason}: pass the "
@@ -320,23 +311,25 @@ def _floored(variance: Array) -> Array:
 
 def _typed(algo: Algorithm, X: Spectrogram) -> Algorithm:
     def typed(leaf: Any) -> Any:
-        kind = jnp.result_type(leaf).kind
-        return jnp.asarray(leaf, {"f": X.real.dtype, "c": X.dtype}.get(kind))
+        for kind, dtype in ((jnp.floating, X.real.dtype), (jnp.complexfloating, X.dtype)):
+            if jnp.issubdtype(jnp.result_type(leaf), kind):
+                return jnp.asarray(leaf, dtype)
+        return leaf
 
     return jax.tree.map(typed, algo)
 
 
-def checked_state(state: State) -> State:
-    """In today's layout. A list of leaves can be opened without `load`, so that is done here.
+def checked_state(algo: Algorithm, state: State) -> State:
+    """In today's layout. `jax.tree.unflatten` opens a list of leaves too, so `load` is not enough.
 
-    Format 1 of those lists had the prior's fixed weight alone.
+    The first such lists had the minimum-volume prior's fixed weight alone.
     """
     count_mics(state)
-    source = state.source
-    is_old = isinstance(source, NMFState) and np.shape(source.unit_weight) == source.basis.shape[:1]
-    if not is_old:
+    has_prior = isinstance(getattr(algo.source, "prior", None), MinimumVolume)
+    if not has_prior or np.ndim(getattr(state.source, "unit_weight", 0)) != 1:
         return state
-    return state._replace(source=source._replace(unit_weight=lasting_units(source.unit_weight)))
+    units = lasting_units(state.source.unit_weight)
+    return state._replace(source=state.source._replace(unit_weight=units))
 
 
 def _checked_start(name: str, values: Any) -> Any:

@@ -108,16 +108,18 @@ def run_with_records(
     def scan(state: State, X: Spectrogram) -> tuple[State, Any]:
         if not isinstance(first := schedule(jnp.int32(0)), Algorithm):
             raise ValueError(f"expected an algorithm, or a function that gives one, not {first!r}")
+        state = checked_state(first, state)
         return _scan(schedule, state, first.prepare(state, X), n_iter, record, None)
 
-    return scan(checked_state(state), X)
+    return scan(state, X)
 
 
 @at_any_length("n_iter", "with_losses", always=True)
 def _run(
     algo: Algorithm, state: State, X: Any, n_iter: Any, count: Any, tol: Any, with_losses: bool
 ) -> tuple[State, Any]:
-    state = checked_state(state)
+    """A traced number of iterations comes as `count`."""
+    state = checked_state(algo, state)
     mixture, source = algo.prepare(state, X), algo.source
     # Silent frames change nothing, and rows of a round length are processed faster.
     can_pad = algo.spatial.whitened and not isinstance(X, Mixture)
@@ -127,9 +129,8 @@ def _run(
         state = state._replace(source=padded)
         mixture = algo.prepare(state, pad_last(X, 0, extra))
     record = partial(Algorithm.loss, X=mixture) if with_losses else None
-    state, losses = _scan(
-        lambda _: algo, state, mixture, n_iter if count is None else count, record, tol
-    )
+    n_iter = n_iter if count is None else count
+    state, losses = _scan(lambda _: algo, state, mixture, n_iter, record, tol)
     if padded is not None:
         state = state._replace(source=source.with_frames(state.source, -extra))
     return state, losses

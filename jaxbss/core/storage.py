@@ -42,7 +42,7 @@ def save(path: str | PathLike[str], algo: Algorithm, state: State) -> None:
     """
     if not isinstance(algo, Algorithm):
         raise ValueError("expected a recipe's result before the state: save(path, algo, state)")
-    arrays = _on_host(_named("state", checked_state(state)))
+    arrays = _on_host(_named("state", checked_state(algo, state)))
     layout = _layout(algo, arrays[MATRIX], arrays)
     _filled("state", layout, arrays, algo.name)
     if not all(label in _labels(layout) for label in _labels(state)):
@@ -94,7 +94,7 @@ def _from_leaves(algo: Algorithm | None, arrays: Arrays) -> tuple[Algorithm, Sta
     matrix = leaves[1] if len(leaves) > 1 else None
     layout: Any = structure(_layout(algo, matrix, arrays))
     if layout.num_leaves == len(leaves):
-        arrays = _on_host(_named("state", checked_state(layout.unflatten(leaves))))
+        arrays = _on_host(_named("state", checked_state(algo, layout.unflatten(leaves))))
     return algo, _filled("state", _layout(algo, matrix, arrays), arrays, algo.name)
 
 

@@ -151,7 +151,7 @@ class NMF(SourceModel):
         return self._with_prior(state, observed, "init")
 
     def factors(self, state: Any, gain: Gain) -> tuple[Basis, Activation]:
-        if reason := self._foreign(state, len(gain)):
+        if reason := self._foreign(state, len(gain) if len(gain) > 1 else None):
             raise ValueError(f"the state is another method's, as {reason}: see init_from")
         return (state.basis * gain**self.likelihood.domain).mT, state.activation
 
@@ -173,7 +173,7 @@ class NMF(SourceModel):
     def _ignores_silence(self) -> bool:  # type: ignore[override]
         return self.prior is None or type(self.prior) is MinimumVolume
 
-    def _foreign(self, state: Any, n_sources: int) -> str | None:
+    def _foreign(self, state: Any, n_sources: int | None) -> str | None:
         """Why steps from this state would override an option."""
         if not isinstance(state, NMFState):
             return "it has no NMF factors"
@@ -181,8 +181,9 @@ class NMF(SourceModel):
             return "its sources share their bases"
         if state.likelihood and state.likelihood.value != self.likelihood.name:
             return f"its factors are those of the {state.likelihood.value} likelihood"
-        if state.basis.shape[:2] != (n_sources, self.n_basis or state.basis.shape[1]):
-            return "it has {} × {} bases".format(*state.basis.shape)
+        count, size = state.basis.shape[:2]
+        if (count, size) != (n_sources or count, self.n_basis or size):
+            return f"it has {count} × {size} bases"
         if isinstance(self.prior, MinimumVolume) and state.unit_weight is None:
             return "it has no weight for the prior"
         return None

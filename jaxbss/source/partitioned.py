@@ -40,7 +40,7 @@ class PartitionedNMF(NMF):
 
     def factors(self, state: Any, gain: Gain) -> tuple[Basis, Activation]:
         basis, activation = super().factors(state, gain)
-        return basis * state.share[:, None], _repeated(activation, len(gain))
+        return basis * state.share[:, None], _repeated(activation, len(state.share))
 
     def _models(self, state: Any, observed: Observation) -> Planes:
         return super()._models(_apart(state), observed)
@@ -51,8 +51,8 @@ class PartitionedNMF(NMF):
     def _in_activation(self, state: Any, W: Basis, a: Planes, b: Planes) -> tuple[Array, Array]:
         return _pooled(*basis_times(W * state.share[:, None], a, b))
 
-    def _foreign(self, state: Any, n_sources: int) -> str | None:
-        if getattr(state, "share", None) is None or len(state.share) != n_sources:
+    def _foreign(self, state: Any, n_sources: int | None) -> str | None:
+        if getattr(state, "share", None) is None or n_sources not in (None, len(state.share)):
             return f"it has no pool of bases for {n_sources} sources"
         return super()._foreign(state._replace(share=None), 1)
 

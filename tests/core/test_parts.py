@@ -187,6 +187,21 @@ def test_a_users_ip_gives_m_ilrma_at_any_level(own):
     assert algo.loss(states[0], 300 * X) == pytest.approx(ours.loss(states[1], 300 * X))
 
 
+def test_a_prior_keeps_a_state_of_its_own_and_a_users_model_gives_factors():
+    @jaxbss.pytree
+    class Counting(Smooth):
+        def init(self, factors, misfit):
+            return jnp.zeros(len(factors.basis))
+
+        def update(self, factors):
+            return factors.state + 1
+
+    algo = combine(OwnDemixing(), source.PartitionedNMF(3, prior=Counting()))
+    state = solved(algo, n_iter=3)
+    assert state.source.unit_weight.tolist() == [3]
+    assert [factor.shape for factor in algo.factors(state)] == [(2, 9, 3), (2, 3, 64)]
+
+
 def test_a_rule_sees_the_microphones_and_a_failed_bin_keeps_its_matrix():
     covariances = np.einsum("nt,ift,jft->nfij", 1 / (abs(X) ** 2).mean(1), X, X.conj()) / 64
 
