@@ -116,6 +116,10 @@ _SETTINGS |= COMMON | _PRIOR  # as the parts take them
 def checked(key: str, value: Any) -> Any:
     """A setting's value, with a name in lower case, or a `ValueError`."""
     value = value.lower() if isinstance(value, str) else value
+    if key == "update" and isinstance(value, type):
+        raise ValueError(
+            f"update must be an instance, and not a class: write {value.__name__}(...)"
+        )
     if not (key == "update" and callable(value)):
         _SETTINGS[key].require(key, value)
     return value
@@ -167,7 +171,7 @@ def parse_settings(method: str, assignments: Iterable[str]) -> dict[str, Any]:
 
 def settings_of(algo: Any) -> dict[str, Any]:
     """The settings that an `Algorithm` holds now, read from its parts."""
-    parts = [*_parts(algo.spatial), *_parts(algo.source)]
+    parts = [*parts_of(algo.spatial), *parts_of(algo.source)]
     found = {
         key: getattr(part, setting.field or key)
         for key, setting in entry(algo.name).settings.items()
@@ -177,11 +181,11 @@ def settings_of(algo: Any) -> dict[str, Any]:
     return found | {"n_sources": algo.n_sources, "start": algo.start}
 
 
-def _parts(model: Any) -> Iterator[Any]:
+def parts_of(model: Any) -> Iterator[Any]:
     if dataclasses.is_dataclass(model):
         yield model
         for field in dataclasses.fields(model):
-            yield from _parts(getattr(model, field.name))
+            yield from parts_of(getattr(model, field.name))
 
 
 def _setting(name: str, key: str) -> Setting:

@@ -176,10 +176,20 @@ class Algorithm:
         """
         if not hasattr(self.spatial, "filters"):
             raise ValueError(
-                f"{self.name} filters each frame differently, so it has no demixing filters: "
-                "use images, or a demixing method such as m_ilrma"
+                f"{type(self.spatial).__name__} gives no demixing filters: use images, or a "
+                "demixing method such as m_ilrma"
             )
         return self._filters(state, X, _checked_mics(state, [ref_mic]))
+
+    def demixing(self, state: State) -> Complex[Array, "bins outputs channels"]:
+        """D of y = Dx, or Q, as `init` and an update rule take it: with no scale restored."""
+        count_mics(state)
+        if (
+            not hasattr(self.spatial, "matrix")
+            or type(state.spatial) is not self.spatial.state_type
+        ):
+            raise ValueError(f"{self.name} has no demixing matrix in this state: use images")
+        return matrices.matmul(self.spatial.matrix(state.spatial), state.whitening.forth)
 
     def factors(
         self, state: State, *, ref_mic: int = 0
@@ -306,7 +316,8 @@ class Algorithm:
 
 @by_source
 def _floored(variance: Array) -> Array:
-    return jnp.maximum(variance, tiny(variance))
+    """One that is negative by more than rounding is a fault, which must show."""
+    return jnp.where(variance < -1e-3, jnp.nan, jnp.maximum(variance, tiny(variance)))
 
 
 def _typed(algo: Algorithm, X: Spectrogram) -> Algorithm:
@@ -335,11 +346,13 @@ def checked_state(algo: Algorithm, state: State) -> State:
 def _checked_start(name: str, values: Any) -> Any:
     if values is None or is_traced(values):
         return values
-    values, is_factor = np.asarray(values), name != "demixing"
-    is_wrong = is_factor and (values.dtype.kind == "c" or (values < 0).any())
-    if values.ndim != 3 or not np.isfinite(values).all() or is_wrong:
-        kind = "finite and nonnegative" if is_factor else "finite"
-        raise ValueError(f"{name} must have three axes and be {kind}, but got {values.shape}")
+    values = np.asarray(values)
+    if values.ndim != 3:
+        raise ValueError(f"{name} must have three axes, but has the shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, but holds a NaN or an infinite value")
+    if name != "demixing" and (values.dtype.kind == "c" or (values < 0).any()):
+        raise ValueError(f"{name} must be real and nonnegative")
     return values
 
 

@@ -37,7 +37,7 @@ def run(
         algo: a recipe's result, such as `jaxbss.m_ilrma()`, or that of `combine`.
         state: from `algo.init`, or from an earlier run.
         X: the mixture's spectrogram, complex, (channels, bins, frames).
-        n_iter: the number of iterations, or with `tol` the most. A traced one needs no program
+        n_iter: the number of iterations, or with `tol` the most. A JAX array needs no program
             of its own, but allows no gradient.
         tol: stop after a step that changes `algo.loss` by less than this for each point of the
             spectrogram that counts. Under `vmap` each mixture stops at its own time.
@@ -47,9 +47,11 @@ def run(
         >>> algo = jaxbss.auxiva()
         >>> state = jaxbss.run(algo, algo.init(X, jax.random.key(0)), X, n_iter=50, tol=1e-4)
     """
+    if callable(algo):
+        raise ValueError("run takes an algorithm: give a schedule to run_with_records")
     if tol is not None:
         require_positive("tol", tol, or_zero=True)
-    if is_traced(n_iter):
+    if isinstance(n_iter, jax.Array):
         return _run(algo, state, X, None, n_iter, tol, with_losses=False)[0]
     require_count("n_iter", n_iter, least=0)
     return _run(algo, state, X, n_iter, None, tol, with_losses=False)[0]
@@ -118,7 +120,7 @@ def run_with_records(
 def _run(
     algo: Algorithm, state: State, X: Any, n_iter: Any, count: Any, tol: Any, with_losses: bool
 ) -> tuple[State, Any]:
-    """A traced number of iterations comes as `count`."""
+    """A number of iterations that is an array comes as `count`."""
     state = checked_state(algo, state)
     mixture, source = algo.prepare(state, X), algo.source
     # Silent frames change nothing, and rows of a round length are processed faster.

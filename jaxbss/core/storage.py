@@ -17,7 +17,7 @@ from jaxbss.io.archive import read_archive, write_archive
 from jaxbss.io.formats import FileError
 from jaxbss.kernels.pytree import Label
 
-FORMAT = 1
+FORMAT = 2  # where the header has `parts`. A file of one of our recipes has none, and is format 1
 MATRIX = "state.whitening.matrix"  # (channels, channels, bins); the second leaf of every state
 OPTION = "options."  # before the name of one that is an array, which the header could not hold
 MAX_GUESSES = 8
@@ -50,7 +50,8 @@ def save(path: str | PathLike[str], algo: Algorithm, state: State) -> None:
     leaves = _on_host(_named("algo", algo))
     options = _options(algo, {})
     whole = _is_rebuilt(algo, options | (given := _array_options(algo)))
-    header = {"format": FORMAT, "recipe": algo.name, "options": options, "whole": whole}
+    header = {"format": 1, "recipe": algo.name, "options": options, "whole": whole}
+    header |= {} if whole else {"format": FORMAT, "parts": _parts(algo)}
     own = _on_host({OPTION + key: value for key, value in given.items()}) if whole else leaves
     write_archive(Path(path), header, arrays | own)
 
@@ -102,7 +103,7 @@ def _from_names(header: Any, given: Algorithm | None, arrays: Arrays) -> tuple[A
     match header:
         case {"format": int(number)} if number > FORMAT:
             raise ValueError(f"it has format {number}, and this is {FORMAT}. Upgrade jaxbss.")
-        case {"format": 1, "recipe": str(name), "options": dict(options), "whole": bool(whole)}:
+        case {"format": 1 | 2, "recipe": str(name), "options": dict(options), "whole": bool(whole)}:
             pass
         case _:
             raise ValueError("its header is not that of a saved state. Save it again.")
@@ -111,6 +112,8 @@ def _from_names(header: Any, given: Algorithm | None, arrays: Arrays) -> tuple[A
         algo = build(name, **options | {key[len(OPTION) :]: own[key] for key in own})
     elif given is None:
         raise ValueError("it holds a model of your own. Build it again and write load(path, algo).")
+    elif (parts := header.get("parts", _parts(given))) != _parts(given):
+        raise ValueError(f"it is a state of {parts}, not of the recipe given, {_parts(given)}.")
     else:
         own = {key: arrays.pop(key) for key in list(arrays) if key.startswith("algo.")}
         algo = _filled("algo", given, own, name)
@@ -212,3 +215,21 @@ def _is_rebuilt(algo: Algorithm, options: Arrays) -> bool:
     except ValueError:
         return False
     return rebuilt == structure(algo)
+
+
+def _parts(algo: Algorithm) -> list[str]:
+    """Each part's class, with the sizes, names and functions that its arrays do not tell."""
+
+    def described(part: Any) -> str:
+        shown = []
+        for field in dataclasses.fields(part):
+            value = getattr(value := getattr(part, field.name), "__name__", value)
+            if isinstance(value, str) or (field.metadata.get("static") and isinstance(value, int)):
+                shown.append(f"{field.name}={value}")
+        return f"{type(part).__name__}({', '.join(shown)})"
+
+    return [
+        described(part)
+        for model in (algo.spatial, algo.source)
+        for part in catalogue.parts_of(model)
+    ]

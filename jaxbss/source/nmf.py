@@ -76,12 +76,13 @@ class NMF(SourceModel):
 
         slopes = self._in_basis(state, *self._slopes(state, observed))
         W = prior.update_basis(_factors(state, observed), self._scaled(*slopes, observed))
-        state = state._replace(basis=jnp.maximum(W, tiny(W)).mT)
+        state = state._replace(basis=_positive(W, like=state.W).mT)
 
         counted = state.W * support.bins[None, :, None]
         slopes = self._in_activation(state, counted, *self._slopes(state, observed))
         H = prior.update_activation(_factors(state, observed), self._scaled(*slopes, observed))
-        state = state._replace(activation=jnp.maximum(H, tiny(H)) * support.frames[None, None])
+        H = _positive(H, like=state.activation) * support.frames[None, None]
+        state = state._replace(activation=H)
         return state._replace(unit_weight=prior.update(_factors(state, observed)))
 
     def variances(self, state: NMFState, observed: Observation) -> Planes:
@@ -213,6 +214,13 @@ class NMF(SourceModel):
 def _factors(state: NMFState, observed: Observation) -> Factors:
     H = jnp.maximum(state.activation, tiny(state.activation))
     return Factors(state.W, H, observed.support, state.unit_weight)
+
+
+def _positive(factor: Array, like: Array) -> Array:
+    """A multiplicative step would never leave zero."""
+    if factor.shape != like.shape:
+        raise ValueError(f"a prior's step must keep the shape {like.shape}, not {factor.shape}")
+    return jnp.maximum(factor, tiny(factor))
 
 
 def _rescaled(state: NMFState, scale: Float[Array, "sources bases 1"]) -> NMFState:

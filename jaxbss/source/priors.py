@@ -231,6 +231,7 @@ def _descent(penalty: Callable[[Array], Array], factor: Array, slopes: Slopes) -
     """A multiplicative step that lowers the penalty plus the likelihood's majoriser."""
     a, b, exponent = slopes
     gradient, s = jax.grad(penalty)(factor), 1 / exponent - 1
+    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)  # at a kink, as of a norm at zero
     log_r = exponent * jnp.log(ratio(a + jnp.maximum(-gradient, 0), b + jnp.maximum(gradient, 0)))
 
     def bound(size: Array) -> Array:
@@ -240,5 +241,6 @@ def _descent(penalty: Callable[[Array], Array], factor: Array, slopes: Slopes) -
 
     sizes = jnp.array(STEP_SIZES, factor.dtype)
     bounds = jax.lax.stop_gradient(jax.vmap(bound)(sizes))
-    size = jnp.where(bounds <= bounds[-1], sizes, 0).max()
-    return factor * jnp.exp(size * jnp.nan_to_num(log_r))
+    # A penalty that is NaN must show, and not pass for one that allows no step.
+    size = jnp.where(bounds <= bounds[-1], sizes, 0).max() + 0 * bounds[-1]
+    return factor * jnp.exp(size * log_r)

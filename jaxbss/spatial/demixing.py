@@ -124,6 +124,9 @@ class Demixing(SpatialModel):
         axes = steps.TapAxes.of(rows, X, self.n_taps, self.delay)
         return dataclasses.replace(mixture, points=points, taps=axes)
 
+    def matrix(self, state: DemixingState) -> Filters:
+        return square(state.D)
+
     def from_matrix(self, D: Filters, mixture: Mixture) -> DemixingState:
         require_determined(mixture.n_sources, len(mixture.X))
         return self._widened(D)

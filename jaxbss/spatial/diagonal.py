@@ -86,6 +86,9 @@ class JointlyDiagonal(SpatialModel):
     def gains(self, state: DiagonalState, rows: Array) -> Float[Array, "sources microphones bins"]:
         return einsum("nm,frm->nrf", state.gain, abs2(steering(state.Q, rows)))
 
+    def matrix(self, state: DiagonalState) -> Filters:
+        return state.Q
+
     def from_matrix(self, Q: Filters, mixture: Mixture) -> DiagonalState:
         return DiagonalState(bins_last(Q), _first_gain(mixture))
 

@@ -1,6 +1,5 @@
 """What every spatial model provides."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -83,7 +82,15 @@ class SpatialModel:
         outputs, support, n_channels = self.outputs(state, mixture), mixture.support, len(mixture.X)
         if not hasattr(self, "slopes"):
             return observation(abs2(outputs), support, n_channels, outputs)
-        slopes = partial(self.slopes, state, mixture)
+
+        def slopes(variances: Planes) -> tuple[Planes, Planes]:
+            if len(variances) != mixture.n_sources:
+                raise ValueError(
+                    f"got {len(variances)} variances for {mixture.n_sources} sources: shape a "
+                    "state after observed.power, since there may be an output for each channel"
+                )
+            return self.slopes(state, mixture, jnp.asarray(variances))  # type: ignore[attr-defined]
+
         observed = observation(ratio(*slopes(_ones(mixture))), support, n_channels, outputs)
         return observed._replace(slopes=slopes, separable=False)
 

@@ -191,4 +191,5 @@ def on_microphones(rule: Rule, whitening: Whitening, D: Filters, U: Covariances)
     paths, rows = matmul(whitening.back, inverse(fixed := jax.lax.stop_gradient(new))[0]), fixed
     energy = (abs2(paths).sum(1) * abs2(rows).sum(2)).sum(1)
     is_sound = energy < epsilon(D) ** -LOUDEST * abs2(whitening.back).sum((1, 2))
-    return jnp.where(is_sound[:, None, None], new, D)
+    is_broken = ~jnp.isfinite(fixed).all((1, 2)).any()  # in every bin, which is no rounding
+    return jnp.where(is_sound[:, None, None] | is_broken, new, D)

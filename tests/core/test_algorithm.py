@@ -151,7 +151,7 @@ def test_algorithms_are_immutable():
         (lambda: jaxbss.auxiva().images(solved(jaxbss.auxiva()), X, [2]), "at most 1"),
         (lambda: jaxbss.auxiva().filters(solved(jaxbss.auxiva()), X, 2), "at most 1"),
         (lambda: jaxbss.auxiva().factors(solved(jaxbss.auxiva())), "no NMF factors"),
-        (lambda: jaxbss.mnmf().filters(solved(jaxbss.auxiva()), X), "no demixing filters"),
+        (lambda: jaxbss.mnmf().filters(solved(jaxbss.auxiva()), X), "gives no demixing filters"),
         (lambda: jaxbss.ilrma(update="newton"), "one of ip, ip2, iss"),
         (lambda: jaxbss.ilrma(partitioned="yes"), "true or false"),
         (lambda: jaxbss.auxiva(n_taps=1, delay=0), "delay must be at least 1"),

@@ -288,7 +288,7 @@ def test_a_start_from_given_factors_steps_as_the_equations_do():
     weight = references.prior_weight(W, H, abs(X) ** 2, 0.03, 0.5)
     for _ in range(10):
         D, W, H = references.m_ilrma_step(X, D, W, H, weight, 0.5)
-    assert_close(on_microphones(state.spatial.demixing, state.whitening), D, 1e-8)
+    assert_close(algo.demixing(state), D, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -341,8 +341,9 @@ def test_a_combined_method_is_saved_as_arrays_and_loaded_into_its_like(tmp_path)
     jax.tree.map(np.testing.assert_array_equal, loaded, state)
     with pytest.raises(ValueError, match=r"model of your own.*load\(path, algo\)"):
         jaxbss.load(path)
-    with pytest.raises(ValueError, match="not of the recipe given"):
-        jaxbss.load(path, dataclasses.replace(made(1.0), start="whitened"))
+    for change in ({"start": "whitened"}, {"spatial": spatial.Demixing("iss")}):
+        with pytest.raises(ValueError, match="not of the recipe given"):
+            jaxbss.load(path, dataclasses.replace(made(1.0), **change))
 
     # A published recipe with a part replaced must not come back as the published one.
     replaced = dataclasses.replace(jaxbss.ilrma(), source=made(1.0).source)
@@ -408,12 +409,38 @@ def test_a_missing_method_is_named():
         started(combine(Panning(), Envelope(), start="separated"))
 
 
-def test_separate_does_not_return_the_nan_of_a_users_model():
-    @jaxbss.pytree
-    class Diverging(OwnDemixing):
-        def step(self, D, mixture, variances):
-            return D / 0
+@jaxbss.pytree
+class Penalty(source.Prior):
+    of: object
 
-    algo = combine(Diverging(), source.Laplace(), name="mine")
+    def penalty(self, factors):
+        return self.of(factors.activation)
+
+
+@jaxbss.pytree
+class Negative(jaxbss.SourceModel):
+    def variances(self, state, observed):
+        return observed.power - 1
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        (spatial.Demixing(lambda D, U: D * np.nan), source.Laplace()),
+        (spatial.Demixing(), source.NMF(2, prior=Penalty(lambda H: jnp.log(-H).sum()))),
+        (spatial.Demixing(), Negative()),
+    ],
+    ids=["rule", "prior", "variances"],
+)
+def test_separate_reports_a_broken_part_and_does_not_pass_it_for_a_result(parts):
     with pytest.raises(ValueError, match="mine gave values that are not finite"):
-        jaxbss.separate(noise_bursts(), 250, method=algo, n_fft=16, n_iter=1)
+        jaxbss.separate(
+            noise_bursts(), 250, method=combine(*parts, name="mine"), n_fft=16, n_iter=2
+        )
+
+
+def test_a_prior_with_a_kink_in_the_silent_frames_still_moves():
+    prior = Penalty(lambda H: 1e-9 * jnp.sqrt((jnp.diff(H) ** 2).sum(1)).sum())
+    padded = X * (np.arange(64) < 58)[None, None]
+    found = images(combine(spatial.Demixing(), source.NMF(2, prior=prior)), padded)
+    assert_close(found, images(jaxbss.ilrma(n_basis=2), padded), 1e-6)

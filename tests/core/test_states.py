@@ -124,7 +124,7 @@ def test_loading_runs_no_code(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (header(format=2), "Upgrade jaxbss"),
+        (header(format=3), "Upgrade jaxbss"),
         (header(format="1"), "header is not"),
         (header(recipe="os.system"), "must be one of"),
         (header(options={"n_basis": 10**9}), "at most 512"),

@@ -48,3 +48,16 @@ def test_stored_weights_of_the_voice_model_give_the_stored_vector():
     weights = load_voice_weights(HERE / "0.3.0/voice.npz")
     vector = jaxbss.embed_voice(jaxbss.demo_recording().dry[0], 16_000, weights)
     assert_close(vector, np.load(HERE / "0.3.0/voice.expected.npy"), 1e-3)
+
+
+def test_a_stored_state_of_combined_parts_loads_into_its_like():
+    def made(nu):
+        nmf = jaxbss.source.NMF(2, jaxbss.source.StudentT(nu), jaxbss.source.MinimumVolume())
+        return jaxbss.combine(jaxbss.spatial.Demixing("iss"), nmf)
+
+    algo, state = jaxbss.load(FOLDER / "combined.npz", made(1.0))
+    with np.load(FOLDER / "expected.npz") as stored:
+        X = stored["X"]
+    assert algo.source.likelihood.nu == 5
+    images = algo.images(algo.step(state, X), X)[:, 0]
+    assert_close(images, np.load(FOLDER / "combined.expected.npy"), 1e-3)
