@@ -64,8 +64,13 @@ def _through_branch(values: T) -> T:
     return jax.lax.cond(always, lambda v: v, partial(jax.tree.map, jnp.zeros_like), values)
 
 
+@partial(jax.jit, inline=True)
+def _stored(values: T) -> T:
+    barrier = jax.lax.optimization_barrier
+    return jax.lax.platform_dependent(values, cpu=_through_branch, default=barrier)
+
+
 @jax.custom_jvp
-@tuned(_through_branch)
 def once(values: T) -> T:
     """Compute values once and store them.
 
@@ -73,7 +78,7 @@ def once(values: T) -> T:
     times, and wrong where all uses must see the same rounding. On a CPU it does so even across a
     barrier, but not into a branch whose outcome it cannot see.
     """
-    return jax.lax.optimization_barrier(values)
+    return _stored(values)
 
 
 once.defjvp(lambda primals, tangents: (once(*primals), *tangents))

@@ -13,7 +13,7 @@ import pytest
 import jaxbss
 from jaxbss import observation
 from jaxbss.core import algorithm
-from jaxbss.kernels import backend, cubic, delays, matrices, passes, small, steps
+from jaxbss.kernels import cubic, delays, matrices, passes, small, steps
 from jaxbss.spatial import demixing, full_rank, updates
 from tests.mixtures import assert_close
 
@@ -104,13 +104,12 @@ def test_every_kernel_is_compared():
     }
     listed = []
     jax.eval_shape(lambda: listed.extend(kernel for kernel, *_ in inputs(2, 2)))
-    # WPE's two are compared in tests/signal, and `once` computes nothing.
+    # WPE's two are compared in tests/signal.
     assert found == {
         *listed,
         hermitian._eigh,
         delays.prediction_error,
         delays.over_bins,
-        backend.once,
     }
 
 
