@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import jax
@@ -12,22 +13,27 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxbss.core.algorithm import Algorithm
+from jaxbss.kernels.arrays import pipelined
 from jaxbss.kernels.programs import compiled
-from jaxbss.notes import errors_about, warn_of
+from jaxbss.notes import Note, errors_about, warn_of
 from jaxbss.options import Options, require_count
+from jaxbss.separation.devices import device_memory, on_accelerator
 from jaxbss.separation.plan import Plan
-from jaxbss.separation.preparation import Prepared, prepare
+from jaxbss.separation.preparation import Prepared, checked, prepare
+from jaxbss.separation.waveform import Images, Samples, on_host
 from jaxbss.separation.whole import execute
 from jaxbss.threads import one_blas_thread
 
 MOST_PER_DEVICE = 64
+
+Group = dict[int, Prepared]  # by their places in the batch
 
 
 def separate_batch(
     recordings: Iterable[Float[ArrayLike, "channels samples"]],
     sample_rate: float,
     *,
-    memory_budget: int = 2**31,
+    memory_budget: int | None = None,
     **options: Any,
 ) -> list[Float[Array, "sources *microphones samples"]]:
     """Separate recordings of any lengths, each as `separate` would alone.
@@ -38,8 +44,8 @@ def separate_batch(
     Args:
         recordings: arrays of (channels, samples).
         sample_rate: in hertz, the same for all.
-        memory_budget: the bytes of working memory to use on each device. One recording always
-            runs, even if it needs more.
+        memory_budget: the bytes of working memory to use on each device: by default, half of
+            what JAX may use there. One recording always runs, even if it needs more.
         **options: those of `separate`.
 
     Returns:
@@ -51,15 +57,18 @@ def separate_batch(
         >>> results[0].shape[1] - results[1].shape[1]
         999
     """
-    require_count("memory_budget", memory_budget)
+    budget = device_memory() // 2 if memory_budget is None else memory_budget
+    require_count("memory_budget", budget)
     devices, chosen = tuple(jax.local_devices()), Options.of(options)
+    # Other threads check the next recordings and finish the last ones, while the device works.
+    taken = (_taken(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
+    jobs = pipelined(lambda one: _prepare(*one, sample_rate, chosen), taken)
+    groups = _groups(jobs, partial(_group_size, len(devices), budget))
     results: dict[int, Array] = {}
-    jobs = (_prepare(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
-    for group in _groups(jobs, partial(_group_size, devices, memory_budget)):
-        images = _separate_group(list(group.values()), devices)
-        for (index, job), y in zip(group.items(), images, strict=False):
-            results[index], _ = job.restore(y)
-            warn_of(job.notes, f"recording {index}: ")
+    with one_blas_thread():
+        for index, sources, notes in pipelined(_finish, _separated(groups, devices)):
+            results[index] = jax.device_put(sources)
+            warn_of(notes, f"recording {index}: ")
     return [results[index] for index in range(len(results))]
 
 
@@ -74,32 +83,42 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
         >>> jaxbss.map_mixtures(lambda x: jaxbss.stft(x, 1024, 512), x).shape[:3]
         (3, 2, 513)
     """
-    if jax.default_backend() == "cpu":
+    if not on_accelerator():
         # A new `jit` for each call, whose program is freed with it. That of a bare loop would stay.
         return jax.jit(partial(jax.lax.map, lambda arguments: function(*arguments)))(stacked)
     return jax.vmap(function)(*stacked)
 
 
-@one_blas_thread()
-def _prepare(index: int, x: ArrayLike, sample_rate: float, options: Options) -> Prepared:
+def _taken(index: int, x: Any, sample_rate: float, options: Options) -> tuple[int, Samples]:
+    """A copy, since an iterator may fill the same array again before a thread has read it."""
     if isinstance(x, jax.core.Tracer):
         raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
+    with errors_about(f"recording {index}"):
+        checked(x := np.asarray(x), sample_rate, options)
+    return index, np.array(x)
+
+
+def _prepare(index: int, x: Samples, sample_rate: float, options: Options) -> Prepared:
     with errors_about(f"recording {index}"):
         return prepare(x, sample_rate, options, in_batch=True)
 
 
-def _group_size(devices: tuple[Any, ...], memory_budget: int, job: Prepared) -> int:
+def _finish(separated: tuple[int, Prepared, Images]) -> tuple[int, np.ndarray, tuple[Note, ...]]:
+    index, job, images = separated
+    return index, job.restore(images)[0], job.notes
+
+
+def _group_size(n_devices: int, memory_budget: int, job: Prepared) -> int:
     """On a CPU, a device takes one recording at a time, which is both fastest and smallest."""
+    if not on_accelerator():
+        return n_devices
     fitting = min(max(memory_budget // job.plan.memory, 1), MOST_PER_DEVICE)
-    per_device = 1 << (fitting.bit_length() - 1)
-    return len(devices) * (1 if devices[0].platform == "cpu" else per_device)
+    return n_devices << (fitting.bit_length() - 1)
 
 
-def _groups(
-    jobs: Iterable[Prepared], size: Callable[[Prepared], int]
-) -> Iterator[dict[int, Prepared]]:
-    """Recordings that can share a program, by index, as soon as there are enough of them."""
-    waiting: dict[Any, dict[int, Prepared]] = defaultdict(dict)
+def _groups(jobs: Iterable[Prepared], size: Callable[[Prepared], int]) -> Iterator[Group]:
+    """Recordings that can share a program, as soon as there are enough of them."""
+    waiting: dict[Any, Group] = defaultdict(dict)
     for index, job in enumerate(jobs):
         kind = (job.plan, job.x.shape, job.x.dtype, len(job.mics))
         waiting[kind][index] = job
@@ -108,8 +127,17 @@ def _groups(
     yield from waiting.values()
 
 
+def _separated(
+    groups: Iterable[Group], devices: tuple[Any, ...]
+) -> Iterator[tuple[int, Prepared, Images]]:
+    """A group's images are fetched only once the next group is on its way."""
+    started = ((group, _start(list(group.values()), devices)) for group in groups)
+    for (group, images), _ in pairwise(chain(started, [({}, [])])):
+        yield from zip(group, group.values(), on_host(images), strict=False)
+
+
 @one_blas_thread()
-def _separate_group(jobs: list[Prepared], devices: tuple[Any, ...]) -> Iterable[Any]:
+def _start(jobs: list[Prepared], devices: tuple[Any, ...]) -> Any:
     first = jobs[0]
     if len(jobs) == 1:
         return [execute(first.x, first.mics, first.seed, first.algo, first.plan)[0]]
@@ -119,7 +147,7 @@ def _separate_group(jobs: list[Prepared], devices: tuple[Any, ...]) -> Iterable[
     x, mics = np.stack([job.x for job in filled]), np.stack([job.mics for job in filled])
     mesh = Mesh(np.array(devices), ("batch",))
     with jax.set_mesh(mesh):  # in place of any that the caller has set
-        return np.asarray(_sharded(x, mics, first.seed, first.algo, first.plan, mesh))
+        return _sharded(x, mics, first.seed, first.algo, first.plan, mesh)
 
 
 @compiled("plan", "mesh")

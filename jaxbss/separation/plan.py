@@ -191,6 +191,27 @@ def _memory(
     return 4 * (bins * frames * planes + (bins + frames) * per_bin)
 
 
+def memory_at_once(n_channels: int, n_samples: int, plan: Plan) -> int:
+    """Bytes of `auto` on an accelerator, which learns all tiles, and then refits all bins."""
+    assert plan.tile is not None
+    frames = [frame.times(1 / plan.decimation) for frame in plan.frames]
+    points = sum(frame.n_fft // 2 + 1 for frame in frames) * plan.tile.n_frames
+    # At a hop of a quarter frame, a spectrogram has two points for each sample.
+    images = 2 * n_samples * 8 * plan.n_sources * n_channels * (len(frames) + 4)
+    refit = 2 * n_samples // plan.decimation * refit_bytes(n_channels, plan.n_sources)
+    return images + max(points * tile_bytes(n_channels), refit)
+
+
+def tile_bytes(n_channels: int) -> int:
+    """For each point: the products of channels, every output's images, and the NMF's planes."""
+    return 4 * (5 * n_channels**2 + 16 * n_channels)
+
+
+def refit_bytes(n_channels: int, n_sources: int) -> int:
+    """For each point: nine frames of every channel, as they are and with each source's weights."""
+    return 8 * 9 * n_channels * (1 + 2 * n_sources)
+
+
 class Tiling(NamedTuple):
     """What is separated at once: an anchor of excerpts, then a block. Lengths are in samples."""
 

@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.core.recipes import build
 from jaxbss.kernels.arrays import namespace
+from jaxbss.kernels.lengths import as_array
 from jaxbss.kernels.numerics import pad_last, peak, zero_unless_finite
 from jaxbss.kernels.programs import is_traced
 from jaxbss.notes import Channels, Message, Note
 from jaxbss.options import Options
 from jaxbss.separation import plan as planning
+from jaxbss.separation.devices import on_accelerator
 from jaxbss.separation.dropouts import Cuts, IsLive, lasting_channels, live_samples, within_lines
 from jaxbss.separation.plan import Plan, rate_notes
 from jaxbss.separation.reference import Reference, lines_in, reference_of, traced_reference
@@ -56,7 +58,7 @@ class Prepared(NamedTuple):
             return np.arange(len(live), dtype=np.int32)
         return channel[None] if is_traced(channel) else np.array([live.index(channel)], np.int32)
 
-    def restore(self, images: Images) -> tuple[Array, Any]:
+    def restore(self, images: Images) -> tuple[Any, Any]:
         """The sources and where they are heard. Dead channels and their sources are zeros."""
         xp, (n_sources, n_channels), x = namespace(images), self.shape, self.cuts.x
         live, reference, is_live = self.layout
@@ -78,7 +80,7 @@ class Prepared(NamedTuple):
         if reference.rule:
             ref_mic = reference.reported(xp.pad(channels[mics[order]], (0, surplus), "edge"))
         out = xp.pad(out[order], [(0, surplus)] + [(0, 0)] * (out.ndim - 1))
-        return jax.device_put(out) if xp is np else out, ref_mic
+        return as_array(np.ascontiguousarray(out)) if xp is np else out, ref_mic
 
 
 def checked(x: Any, sample_rate: float, options: Options) -> Plan:
@@ -134,8 +136,21 @@ def prepare(
     method = algo if isinstance(options.method, Algorithm) else plan.method
     settled = options._replace(method=method, n_sources=n_sources, ref_mic=ref_mic)
     plan = planning.plan(len(x), x.shape[1], sample_rate, settled)
-    x = x if is_traced(x) else pad_last(x, 0, padded_length(x.shape[1]) - x.shape[1])
+    x, plan = (x, plan) if is_traced(x) else padded(x, plan)
     return Prepared(x, as_seed(options.seed), algo, plan, layout, cuts, shape, options.order, notes)
+
+
+def padded(x: Samples, plan: Plan) -> tuple[Samples, Plan]:
+    """At a length that shares its program: one of four an octave.
+
+    An accelerator's program holds all of `auto`, which is slow to compile. Its tiles do not grow
+    with padding, so there it has one length an octave.
+    """
+    length = padded_length(x.shape[1])
+    if on_accelerator() and plan.tile is not None:
+        length = 1 << (length - 1).bit_length()
+        plan = plan._replace(memory=planning.memory_at_once(len(x), length, plan))
+    return pad_last(x, 0, length - x.shape[1]), plan
 
 
 def _sources_in(n_live: int, n_sources: int, n_channels: int) -> int:

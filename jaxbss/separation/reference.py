@@ -164,7 +164,9 @@ def lines_in(reader: AudioReader, scan: Scan, live: list[int]) -> Lines:
     if scan.report.notes:
         return [list(range(len(live)))]
     # Coherence is measured in one stretch, and passes over steady tones.
-    return lines_of(Selected(reader, live), _are_correlated(scan, live))
+    return lines_of(
+        Selected(reader, live), _are_correlated(scan, live), scan.sharing.get(tuple(live))
+    )
 
 
 def first_of_each(lines: Lines, n_channels: int) -> Flags:

@@ -11,11 +11,12 @@ from jaxbss.catalogue import CATALOGUE
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.kernels.arrays import Progress, jit_unless_numpy, namespace
 from jaxbss.kernels.numerics import peak
-from jaxbss.kernels.programs import compiled, is_traced
+from jaxbss.kernels.programs import compiled, is_traced, program
 from jaxbss.notes import Note, warn_of
 from jaxbss.options import Options
 from jaxbss.separation import waveform
 from jaxbss.separation.auto import procedure
+from jaxbss.separation.devices import on_accelerator
 from jaxbss.separation.plan import Plan, rate_notes
 from jaxbss.separation.preparation import as_seed, checked, prepare
 from jaxbss.separation.waveform import Images, Losses, Mics, Samples, on_host
@@ -163,7 +164,8 @@ def _separate(
     progress: Progress | None = None,
 ) -> Separation:
     if not isinstance(x, jax.core.Tracer) or progress:
-        return separate_whole(x, sample_rate, options, with_losses, progress)
+        result = separate_whole(x, sample_rate, options, with_losses, progress)
+        return noted(result._replace(sources=jax.device_put(result.sources)), result.notes)
     # Under `vmap` or `grad` alone, every operation would leave a program for every length.
     checked(x, sample_rate, options)
     algo = options.method if isinstance(options.method, Algorithm) else None
@@ -190,7 +192,10 @@ def separate_whole(
     keep_length: bool = False,
     scan: Scan | None = None,
 ) -> Separation:
-    """`separate_with_details`, with no warnings. `keep_length` plans as if gaps held sound."""
+    """`separate_with_details`, with no warnings, and sources that are NumPy's unless traced.
+
+    `keep_length` plans as if gaps held sound.
+    """
     job = prepare(x, sample_rate, options, keep_length=keep_length, scan=scan)
     plan = job.plan._replace(with_losses=with_losses)
     images, weights, losses = execute(job.x, job.mics, job.seed, job.algo, plan, progress)
@@ -208,8 +213,33 @@ def execute(
 ) -> tuple[Images, Float[Array, " frames"], Losses]:
     """The pure part of a separation, by `algo` or else by `auto`.
 
-    It gives the images in the model's order, each frame's weight, and the losses.
+    It gives the images in the model's order, each frame's weight, and the losses. An accelerator
+    runs it as one program, and so reports no progress before its end.
     """
+    if on_accelerator() and not is_traced((x, mics, seed, algo)):
+        images, weights, losses = on_host(_on_device(x, mics, seed, algo, plan))
+    else:
+        images, weights, losses = in_stages(x, mics, seed, algo, plan, progress)
+    is_users = algo is not None and algo.name not in CATALOGUE
+    if is_users and not is_traced(images) and not np.isfinite(images).all():
+        raise ValueError(
+            f"the method {plan.method} gave values that are not finite: find the iteration with "
+            "run_with_records, or the operation with jax.debug_nans"
+        )
+    if progress is not None:
+        progress(1.0)
+    return images, weights, losses
+
+
+def in_stages(
+    x: Samples,
+    mics: Mics,
+    seed: Int[Any, ""],
+    algo: Algorithm | None,
+    plan: Plan,
+    progress: Progress | None = None,
+) -> tuple[Images, Float[Array, " frames"], Losses]:
+    """`execute`, with NumPy around the programs unless it is traced. No length compiles `auto`."""
     scaled, offset, level = _enter(x)
     # What `jax.random.key(seed)` gives, but it would compile a program.
     key = jax.random.wrap_key_data(namespace(seed).stack([seed - seed, seed]), impl="threefry2x32")
@@ -218,15 +248,10 @@ def execute(
     else:
         images, losses = waveform.apply(algo, scaled, key, mics, plan.frames[0], plan, progress)
         weights = jax.device_put(np.ones(1, scaled.dtype))
-        if algo.name not in CATALOGUE and not is_traced(images) and not np.isfinite(images).all():
-            raise ValueError(
-                f"the method {algo.name} gave values that are not finite: find the iteration with "
-                "run_with_records, or the operation with jax.debug_nans"
-            )
-    images = (on_host(images) + offset[mics][None] / len(images)) * level
-    if progress is not None:
-        progress(1.0)
-    return images, weights, losses
+    return (on_host(images) + offset[mics][None] / len(images)) * level, weights, losses
+
+
+_on_device = program("plan")(in_stages)
 
 
 @jit_unless_numpy()

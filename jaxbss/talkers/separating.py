@@ -16,7 +16,7 @@ from jaxbss.kernels.numerics import abs2, peak, tiny, unit
 from jaxbss.options import Options
 from jaxbss.separation import plan as planning
 from jaxbss.separation.auto.procedure import crossover, lower_band, spectra_below
-from jaxbss.separation.whole import execute
+from jaxbss.separation.whole import in_stages
 from jaxbss.signal.checks import require_waveform
 from jaxbss.signal.frames import CANDIDATE_SECONDS, FRAME_SECONDS, TILE_FRAMES, exact_frame
 from jaxbss.signal.transform import analyse, synthesise
@@ -262,7 +262,7 @@ def _blind_images(x: Samples, n_talkers: int) -> Outputs:
     tile = plan.tile and plan.tile._replace(n_frames=TILE_FRAMES)
     plan = plan._replace(frames=frames, tile=tile, regroups=not is_stereo)
     everywhere, seed = np.arange(len(x), dtype=np.int32), np.zeros((), np.uint32)
-    return np.asarray(execute(x, everywhere, seed, None, plan)[0])
+    return np.asarray(in_stages(x, everywhere, seed, None, plan)[0])
 
 
 def _tells_apart(by_place: Signals, blind: Signals) -> bool:

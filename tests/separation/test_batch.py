@@ -1,16 +1,11 @@
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 
 import jaxbss
-from jaxbss.options import Options
-from jaxbss.separation import batch
-from jaxbss.separation.preparation import prepare
 from tests.mixtures import assert_close, noise_bursts
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
@@ -36,19 +31,15 @@ def test_a_broken_recording_spoils_no_other():
     assert_each_as_alone(rest)
 
 
-def test_the_way_of_an_accelerator_gives_the_same(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(batch, "_group_size", lambda *_: 8)
-    assert_each_as_alone(jaxbss.separate_batch(recordings(), 16_000, **OPTIONS))
+def test_an_iterator_may_fill_one_array_again_and_again():
+    def refilled():
+        buffer = np.empty((2, 640))
+        for x in recordings():
+            buffer[:, : x.shape[1]] = x
+            yield buffer[:, : x.shape[1]]
+            buffer[:] = 0
 
-
-def test_groups_fill_the_memory_budget_of_each_device():
-    job, devices = (
-        prepare(noise_bursts(), 16_000, Options(**OPTIONS)),
-        (SimpleNamespace(platform="gpu"),) * 2,
-    )
-    sizes = [batch._group_size(devices, int(n * job.plan.memory), job) for n in (0.5, 1, 5, 1000)]
-    assert sizes == [2, 2, 8, 128]
+    assert_each_as_alone(jaxbss.separate_batch(refilled(), 16_000, **OPTIONS))
 
 
 def test_a_refusal_names_the_recording():

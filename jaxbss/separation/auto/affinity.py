@@ -7,6 +7,7 @@ source of those that resemble it in either way: by an affinity, or by their time
 arrival (TDOA). The method is our own.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtyping import Complex, Float
 
 from jaxbss.kernels.arrays import as_complex, namespace, softmax, with_rows
 from jaxbss.kernels.numerics import abs2, einsum, matmul, share, tiny, unit
+from jaxbss.kernels.pytree import iterate
 from jaxbss.spatial.permutation import envelopes
 
 STRONGEST = 1024
@@ -49,13 +51,19 @@ def regroup(
     pairs = zip(weights[:-1], _affinities(outputs, float(hertz[1])), strict=True)
     affinity = sum(weight * one for weight, one in pairs)
     everything, tdoa_fit = members.reshape(len(members), -1).T, _tdoa_fit(outputs)
-    first = owners = everything[rows]
+    first = everything[rows]
     upheld = first * outputs.say[:, None] / outputs.say.sum()
-    for _ in range(ROUNDS):
+
+    def voted(owners: Any) -> Any:
         logits = matmul(affinity, owners) + weights[-1] * tdoa_fit(owners)
         # A guess that is nearly all right, as it is for speech, is surer than the few objections.
         trust = (((upheld * softmax(logits)).sum() - DOUBTED) / (UPHELD - DOUBTED)).clip(0, 1)
-        owners = INERTIA * owners + (1 - INERTIA) * softmax(logits + trust * first)
+        return INERTIA * owners + (1 - INERTIA) * softmax(logits + trust * first)
+
+    if namespace(affinity) is np:
+        owners = reduce(lambda owners, _: voted(owners), range(ROUNDS), first)
+    else:  # a loop, so that a round is compiled once
+        owners, _ = iterate(voted, first, ROUNDS)
     return with_rows(everything, rows, owners).T.reshape(members.shape)
 
 
@@ -111,7 +119,9 @@ def _steering_similarity(outputs: Voters) -> Float[Any, "outputs outputs"]:
     """The squared cosine of steering vectors, once each is whitened by those around its pitch."""
     xp, a = namespace(outputs.say), outputs.steering
     pitch, size = xp.log(outputs.hertz + 50), a.shape[1]
-    around = share(_fading(abs(pitch[:, None] - pitch[None]) / 0.15) * outputs.say[:, None]).T
+    near = _fading(abs(pitch[:, None] - pitch[None]) / 0.15) * outputs.say[:, None]
+    near = near + tiny(near)
+    around = (near / near.sum(0, keepdims=True)).T  # `share` would write out a thousand terms
     products = (a[:, :, None] * a[:, None].conj()).reshape(len(a), -1)
     usual = as_complex(matmul(around, products.real), matmul(around, products.imag))
     usual = usual.reshape(-1, size, size) + 1e-4 * np.eye(size, dtype=around.dtype)[None]

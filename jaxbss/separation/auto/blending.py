@@ -34,6 +34,8 @@ from jaxbss.kernels.numerics import (
     with_sum,
 )
 from jaxbss.separation.auto.tiles import Filters
+from jaxbss.separation.devices import rows_at_once
+from jaxbss.separation.plan import refit_bytes
 from jaxbss.separation.waveform import Images, Samples, span
 from jaxbss.signal.frames import Frame, exact_frame
 from jaxbss.signal.transform import analyse, synthesise
@@ -185,7 +187,9 @@ def refit(x: Samples, images: Images, sample_rate: float) -> Images:
     X, Y = analyse(x / level, *frame), analyse(images / level, *frame)
     heard, power = total(Y).swapaxes(0, 1), blurred(abs2(Y).sum(1)).swapaxes(0, 1)
     fit = partial(_fit_bins, frames=sounding(X))
-    fitted = in_blocks(fit, X.shape[-1] * len(LAGS), X.swapaxes(0, 1), heard, power, least=BLOCK)
+    fitting = rows_at_once(X.shape[-1] * refit_bytes(len(X), len(Y)))
+    block = BLOCK if namespace(X, Y) is np else max(BLOCK, fitting)
+    fitted = in_blocks(fit, X.shape[-1] * len(LAGS), X.swapaxes(0, 1), heard, power, least=block)
     fitted = synthesise(fitted.transpose(1, 2, 0, 3), *frame, x.shape[-1]) * level
     if len(fitted) < len(images):
         return namespace(fitted).concatenate([fitted, total(images)[None] - fitted])

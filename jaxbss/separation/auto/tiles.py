@@ -15,13 +15,21 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from jaxbss.core.algorithm import Algorithm
 from jaxbss.core.recipes import ilrma
 from jaxbss.kernels import small
-from jaxbss.kernels.arrays import Progress, in_threads, map_rows, namespace, stop_gradient
+from jaxbss.kernels.arrays import (
+    Progress,
+    in_threads,
+    map_rows,
+    namespace,
+    stop_gradient,
+    with_rows,
+)
 from jaxbss.kernels.backend import FEW, by_source
 from jaxbss.kernels.numerics import abs2, matmul, pad_last, tiny, total, with_sum
 from jaxbss.kernels.programs import program
 from jaxbss.observation import Support
 from jaxbss.separation.auto.affinity import regroup
-from jaxbss.separation.plan import Plan
+from jaxbss.separation.devices import on_accelerator, rows_at_once
+from jaxbss.separation.plan import Plan, tile_bytes
 from jaxbss.separation.waveform import Losses, Samples, Spectrogram, advance, on_host
 from jaxbss.signal.transform import spectra_at
 from jaxbss.spatial.mixture import audible
@@ -71,10 +79,12 @@ class Components(NamedTuple):
 
 def sampled_spectra(x: Samples, n_fft: int, n_frames: int) -> Spectrogram:
     """Frames centred on evenly spaced samples. Digital silence and padding do not count."""
-    xp = namespace(x)
-    heard = xp.cumsum((x != 0).any(0), dtype=np.int32)
+    xp, is_sound = namespace(x), (x != 0).any(0)
+    heard = xp.cumsum(is_sound, dtype=np.int32)
     ranks = (np.arange(n_frames, dtype=np.float32) + 0.5) / n_frames * heard[-1].astype(np.float32)
-    centres = xp.minimum(xp.searchsorted(heard, ranks.astype(np.int32) + 1), len(heard) - 1)
+    # Entry k is the place of the k-th sample with sound. A search for it would be a loop.
+    places = xp.arange(len(heard) + 1, dtype=np.int32)
+    centres = with_rows(places, heard * is_sound, places[:-1])[ranks.astype(np.int32) + 1]
     return spectra_at(pad_last(x, n_fft // 2, n_fft // 2), centres, n_fft)
 
 
@@ -94,7 +104,12 @@ def learn_filters(
     def learn(X: Array) -> Any:
         return on_host(_learn(algo, X, key, plan.n_iter, plan.with_losses))
 
-    filters, power, losses = map_rows(learn, xp.concatenate(cut), progress=progress)
+    tiles = xp.concatenate(cut)
+    fitting = rows_at_once(tile.n_bins * tile.n_frames * tile_bytes(tiles.shape[1]))
+    if xp is jnp and on_accelerator() and len(tiles) <= fitting:
+        filters, power, losses = jax.vmap(learn)(tiles)
+    else:
+        filters, power, losses = map_rows(learn, tiles, progress=progress)
 
     def finished(components: Components, end: int, count: int) -> tuple[Filters, Losses]:
         rows, n_bins = slice(end - count, end), components.spectra.shape[1]
@@ -106,7 +121,7 @@ def learn_filters(
         grouped = total(members[:, k, None, None] * one[None] for k, one in enumerate(apart))
         return components.lifted(grouped), None if losses is None else losses[rows].sum(0)
 
-    counts = [len(tiles) for tiles in cut]
+    counts = [len(own) for own in cut]
     return in_threads(finished, reduced, np.cumsum(counts).tolist(), counts)
 
 

@@ -40,6 +40,9 @@ FOCUSED = 80.0  # the `focus` of microphones in one place is far higher, of dist
 HORIZON = MAX_OFFSET + 120  # seconds that are searched for a distant start
 POWERS = (1e-50, 1e50)  # that single precision can examine
 
+# What `spectra.sharing` gave, by the channels that it was measured on.
+Sharing = dict[tuple[int, ...], Float[np.ndarray, "channels channels"]]
+
 
 class Scan(NamedTuple):
     """It is handed on to all who need it, so that no recording is screened twice."""
@@ -49,6 +52,7 @@ class Scan(NamedTuple):
     block_length: int
     block_powers: Float[np.ndarray, "blocks channels"]
     frame_powers: Float[np.ndarray, "channels frames"]  # from all over the recording
+    sharing: Sharing
 
     @property
     def working(self) -> list[int]:
@@ -97,8 +101,10 @@ def scan_channels(
         if index % stride == 0:
             frames.append(frame_powers(block, reader.sample_rate))
     matrix = covariance.matrix
-    report = screen_channels(reader, matrix, lossy) if examine else inspect_covariance(matrix)
-    return Scan(report, covariance, length, np.stack(powers), np.hstack(frames))
+    report, shared = (
+        screen_channels(reader, matrix, lossy) if examine else (inspect_covariance(matrix), {})
+    )
+    return Scan(report, covariance, length, np.stack(powers), np.hstack(frames), shared)
 
 
 def frame_powers(
@@ -113,40 +119,44 @@ def frame_powers(
 
 def screen_channels(
     reader: AudioReader, covariance: Covariance, lossy: bool = False
-) -> ChannelReport:
+) -> tuple[ChannelReport, Sharing]:
     """`inspect_covariance`, and what the channels' sound adds to it.
 
     A channel is noisy if it shares nothing with the working ones at any delay, and holds neither
     speech nor music. Only then is more than a bounded part of the recording read.
     """
-    report = inspect_covariance(covariance)
+    report, shared = inspect_covariance(covariance), Sharing()
     in_range = POWERS[0] < covariance.max() < POWERS[1]
     if report.one_signal or not in_range:
-        return report
+        return report, shared
     live = [channel for channel in range(reader.n_channels) if channel not in report.dead]
     if can_be_examined(reader):
-        noisy, matches = _examine(Selected(reader, live))
+        noisy, matches, shared[tuple(live)] = _examine(Selected(reader, live))
         report = inspect_covariance(covariance, [live[row] for row in noisy])
         notes = _timing_notes({live[row]: found for row, found in matches.items()}, report, live)
         report, live = report._replace(notes=notes), [c for c in live if c not in report.dead]
     one_signal = report.one_signal or differ_only_by_coding(
         Selected(reader, live), covariance[np.ix_(live, live)], lossy=lossy
     )
-    return report._replace(one_signal=one_signal)
+    return report._replace(one_signal=one_signal), shared
 
 
-def lines_of(reader: AudioReader, are_related: Any = False) -> list[list[int]]:
+def lines_of(reader: AudioReader, are_related: Any = False, shared: Any = None) -> list[list[int]]:
     """Groups of channels that share no sound with one another, as the lines of a call do.
 
-    `are_related` marks the pairs that are known to share some.
+    `are_related` marks the pairs that are known to share some. `shared` is a scan's `sharing`.
     """
     if reader.n_channels < 2 or not can_be_examined(reader):
         return [list(range(reader.n_channels))]
-    return _groups((sharing(phases(reader, busiest_stretch(reader))) > UNSHARED) | are_related)
+    shared = sharing(phases(reader, busiest_stretch(reader))) if shared is None else shared
+    return _groups((shared > UNSHARED) | are_related)
 
 
-def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None]]:
-    """The noisy channels; and the clocks of those that share sound with one, whose own is None."""
+def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None], np.ndarray]:
+    """The noisy channels, the clocks of those that share sound with a hub, and the `sharing`.
+
+    The hub comes first, and its own clock is None.
+    """
     times = busiest_stretch(reader)
     X = phases(reader, times)
     shared = sharing(X)
@@ -155,7 +165,7 @@ def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None]]:
     lively = [g for g in groups if len(groups) == 1 or any(is_lively(channels[row]) for row in g)]
     main = max(lively or groups, key=len)
     if not lively and len(main) == 1:
-        return [], {}
+        return [], {}, shared
     hub = max(main, key=lambda row: shared[row, main].sum() - shared[row, row])
     onsets_of = cache(lambda row: onsets(channels[row], HORIZON))
 
@@ -179,7 +189,7 @@ def _examine(reader: AudioReader) -> tuple[list[int], dict[int, Match | None]]:
             matches |= dict.fromkeys(group, found)
         elif alone and group not in lively and (lively or len(group) == 1):
             noisy += group
-    return sorted(noisy), matches
+    return sorted(noisy), matches, shared
 
 
 def _groups(linked: Bool[np.ndarray, "channels channels"]) -> list[list[int]]:
