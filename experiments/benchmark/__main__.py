@@ -9,23 +9,17 @@ import pandas as pd
 
 from experiments.benchmark import ALLOCATOR
 
-PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "batch", "memory"]
-PARTS += [
-    "command",
-    "devices",
-    "talkers",
-    "processes",
-    "hour",
-    "live",
-    "toolbox",
-    "race",
-    "dataset",
-]
+ACCELERATOR = ["batch", "calls", "pytorch", "host", "talkers"]
+PARTS = ["machine", "methods", "recipes", "length", "echoes", "auto", "metrics", "memory"]
+PARTS += ["command", "devices", "processes", "hour", "live", "toolbox", "race", "dataset"]
+PARTS += [*ACCELERATOR, "lowering"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, help="on a CPU, by default all")
+    parser.add_argument("--batches", nargs="+", type=int, default=[1, 64, 512])
+    parser.add_argument("--minutes", type=float, default=10, help="for `host`: of the meeting")
     parser.add_argument("--channels", nargs="+", type=int, default=[2, 4, 8])
     parser.add_argument("--plot", type=Path, help="draw the methods' ratios into this PNG file")
     parser.add_argument("--voices", type=Path, nargs="+", default=[], help="the hour's talkers")
@@ -34,10 +28,11 @@ def main() -> None:
     parser.add_argument("--lengths", type=int, default=2000, help="for `dataset`: how many clips")
     parser.add_argument("--save", type=Path, help="for `dataset`: a CSV file, written as it goes")
     args = parser.parse_args()
-    if "race" in args.parts and not (args.data and (args.data / "speech/speakers.csv").is_file()):
-        if args.data or args.parts is not PARTS:
-            parser.error("the part `race` needs --data, a folder laid out as in docs/quality.md")
-        args.parts = [part for part in PARTS if part != "race"]
+    has_data = args.data and (args.data / "speech/speakers.csv").is_file()
+    if not has_data and (args.data or "race" in (args.parts or ())):
+        parser.error("the part `race` needs --data, a folder laid out as in docs/quality.md")
+    # The peers and the commands that are timed share the GPU with this process.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if not ALLOCATOR.items() <= os.environ.items():
         # A pinned BLAS kernel would slow them too, and a warm cache would hide our compile time.
         unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
@@ -47,9 +42,11 @@ def main() -> None:
     import jax
 
     from experiments.benchmark import (
+        batches,
         dataset,
         devices,
         echoes,
+        lowering,
         methods,
         people,
         race,
@@ -75,8 +72,15 @@ def main() -> None:
         "hour": lambda: people.hour(args.voices),
         "live": people.live,
         "length": methods.against_length,
+        "batch": lambda: batches.against_traced(args.batches),
+        "calls": batches.calls,
+        "pytorch": lambda: batches.against_pytorch(args.batches),
+        "host": lambda: people.against_host(args.minutes),
+        "lowering": lowering.sizes,
     }
-    for part in args.parts:
+    # The other parts have peers that run on a CPU alone.
+    usual = PARTS if jax.default_backend() == "cpu" else ACCELERATOR
+    for part in args.parts or [part for part in usual if has_data or part != "race"]:
         rows = pd.DataFrame((special.get(part) or getattr(uses, part))())
         print(f"\n## {part}\n\n{table(rows.columns, rows.map(_rounded).values)}", flush=True)
         if part == "methods" and args.plot:

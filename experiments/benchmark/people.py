@@ -1,6 +1,7 @@
 """`find_talkers` and `online` against the clock."""
 
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
@@ -9,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from threading import Barrier
+from unittest import mock
 
 import numpy as np
 import soundfile
@@ -38,8 +40,7 @@ def talkers() -> Iterator[Row]:
         ("warm, 90 s of turns and overlap", meeting.mixture(0, 90)),
         ("warm, 10 s of overlap", meeting.mixture(55, 65)),
     ):
-        seconds(call := partial(jaxbss.find_talkers, x, RATE))
-        spent = best(call)
+        spent = _warm_seconds(x)
         yield {"job": job, "seconds": spent, "times real time": x.shape[1] / RATE / spent}
     with tempfile.TemporaryDirectory() as folder:
         soundfile.write(path := Path(folder, "first.wav"), x.T, RATE)
@@ -47,6 +48,23 @@ def talkers() -> Iterator[Row]:
             words = ("-m", "jaxbss", command, path, "-o", Path(folder, command))
             spent = cost(sys.executable, *words, JAX_COMPILATION_CACHE_DIR=f"{folder}/{command}s")
             yield {"job": f"the first run of {command}, on those 10 s", "seconds": spent.seconds}
+
+
+def against_host(minutes: float) -> Iterator[Row]:
+    """A warm call on JAX's device, and one in a process that has only the CPU."""
+    x = _meeting(60 * minutes, RATE).mixture(0, round(60 * minutes))
+    with (
+        mock.patch.dict(os.environ, JAX_PLATFORMS="cpu"),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        on_cpu = pool.submit(_warm_seconds, x).result()
+    spent = _warm_seconds(x)
+    yield {"minutes": minutes, "seconds": spent, "on the CPU": on_cpu, "ratio": on_cpu / spent}
+
+
+def _warm_seconds(x: np.ndarray) -> float:
+    seconds(call := partial(jaxbss.find_talkers, x, RATE))
+    return best(call)
 
 
 def side_by_side() -> Iterator[Row]:

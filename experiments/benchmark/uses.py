@@ -1,4 +1,4 @@
-"""Whole jobs: the default method, scoring, batches and gradients."""
+"""Whole jobs: the default method, scoring, and the memory of batches and gradients."""
 
 import sys
 import warnings
@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import fast_bss_eval
-import jax
 import mir_eval
 import numpy as np
 
 import jaxbss
 from experiments.benchmark.methods import Row
-from experiments.benchmark.timing import RATE, best, images, recording, seconds
+from experiments.benchmark.timing import RATE, best, images, seconds
 from experiments.peers import peers
 from experiments.process import cost
 
@@ -64,17 +63,6 @@ def metrics() -> Iterator[Row]:
                 "fast_bss_eval": best(partial(fast_bss_eval.bss_eval_sources, *pair)),
             }
         yield {"sources": n_sources, **row, "ratio to mir_eval": row["mir_eval"] / row["seconds"]}
-
-
-def batch() -> Iterator[Row]:
-    recordings = [np.roll(recording(2), 999 * k, 1) for k in range(64)]
-    options = {"method": "m-ilrma", "n_fft": 1024, "hop_length": 512}
-    together = partial(jaxbss.separate_batch, recordings, RATE, **options)
-    jaxbss.separate_batch(recordings[: jax.local_device_count()], RATE, **options)
-    jaxbss.separate(recordings[0], RATE, **options)
-    calls = (lambda: [jaxbss.separate(x, RATE, **options) for x in recordings], together)
-    singly, batched = np.min([[seconds(call) for call in calls] for _ in range(2)], 0)
-    yield {"64 single calls": singly, "a batch of 64": batched, "ratio": batched / singly}
 
 
 def memory() -> Iterator[Row]:

@@ -16,7 +16,7 @@ from jaxbss.notes import Note, warn_of
 from jaxbss.options import Options
 from jaxbss.separation import waveform
 from jaxbss.separation.auto import procedure
-from jaxbss.separation.devices import on_accelerator
+from jaxbss.separation.devices import device_memory, on_accelerator
 from jaxbss.separation.plan import Plan, rate_notes
 from jaxbss.separation.preparation import as_seed, checked, prepare
 from jaxbss.separation.waveform import Images, Losses, Mics, Samples, on_host
@@ -214,9 +214,9 @@ def execute(
     """The pure part of a separation, by `algo` or else by `auto`.
 
     It gives the images in the model's order, each frame's weight, and the losses. An accelerator
-    runs it as one program, and so reports no progress before its end.
+    with room for it runs it as one program, and so reports no progress before its end.
     """
-    if on_accelerator() and not is_traced((x, mics, seed, algo)):
+    if on_accelerator() and plan.memory <= device_memory() and not is_traced((x, mics, seed, algo)):
         images, weights, losses = on_host(_on_device(x, mics, seed, algo, plan))
     else:
         images, weights, losses = in_stages(x, mics, seed, algo, plan, progress)

@@ -8,7 +8,7 @@ import jaxbss
 from experiments.benchmark import lowering
 from jaxbss.kernels import lengths, programs
 from jaxbss.options import Options
-from jaxbss.separation import batch, plan
+from jaxbss.separation import batch, devices, plan
 from jaxbss.separation.preparation import prepare
 from tests.kernels.test_programs import compilations  # noqa: F401
 from tests.mixtures import assert_close, noise_bursts
@@ -113,3 +113,10 @@ def test_auto_takes_tiles_and_bins_in_turn_only_for_lack_of_memory(monkeypatch):
     roomy, tight = lowered(2**36), lowered(2**20)
     assert tight["while"] - roomy["while"] == 2
     assert roomy.total() < 26_934 / 2  # of version 0.3
+
+
+def test_a_recording_too_large_for_the_device_goes_in_stages(accelerate, monkeypatch):
+    monkeypatch.setattr(devices, "UNREPORTED_MEMORY", 1000)
+    _, compiled = accelerate()
+    jaxbss.separate(noise_bursts(), RATE, method="auxiva", n_fft=32, n_iter=1)
+    assert compiled == ["jit(separate_spectrogram)"]
