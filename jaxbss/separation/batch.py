@@ -62,7 +62,7 @@ def separate_batch(
     devices, chosen = tuple(jax.local_devices()), Options.of(options)
     # Other threads check the next recordings and finish the last ones, while the device works.
     taken = (_taken(index, x, sample_rate, chosen) for index, x in enumerate(recordings))
-    jobs = pipelined(lambda one: _prepare(*one, sample_rate, chosen), taken)
+    jobs = pipelined(partial(_prepare, sample_rate, chosen), enumerate(taken))
     groups = _groups(jobs, partial(_group_size, len(devices), budget))
     results: dict[int, Array] = {}
     with one_blas_thread():
@@ -89,16 +89,17 @@ def map_mixtures(function: Callable[..., Any], *stacked: Any) -> Any:
     return jax.vmap(function)(*stacked)
 
 
-def _taken(index: int, x: Any, sample_rate: float, options: Options) -> tuple[int, Samples]:
+def _taken(index: int, x: Any, sample_rate: float, options: Options) -> Samples:
     """A copy, since an iterator may fill the same array again before a thread has read it."""
     if isinstance(x, jax.core.Tracer):
         raise ValueError("separate_batch cannot be traced: inside jit, use vmap over separate")
     with errors_about(f"recording {index}"):
         checked(x := np.asarray(x), sample_rate, options)
-    return index, np.array(x)
+    return np.array(x)
 
 
-def _prepare(index: int, x: Samples, sample_rate: float, options: Options) -> Prepared:
+def _prepare(sample_rate: float, options: Options, numbered: tuple[int, Samples]) -> Prepared:
+    index, x = numbered
     with errors_about(f"recording {index}"):
         return prepare(x, sample_rate, options, in_batch=True)
 
@@ -132,7 +133,7 @@ def _separated(
 ) -> Iterator[tuple[int, Prepared, Images]]:
     """A group's images are fetched only once the next group is on its way."""
     started = ((group, _start(list(group.values()), devices)) for group in groups)
-    for (group, images), _ in pairwise(chain(started, [({}, [])])):
+    for (group, images), _ in pairwise(chain(started, [(Group(), None)])):
         yield from zip(group, group.values(), on_host(images), strict=False)
 
 
