@@ -20,8 +20,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int32
 from jaxbss.kernels.numerics import epsilon, matmul, pad_last, total
 
 TAPS = 512
-_NODES_PER_TURN = 6 * TAPS
-_CELLS = _NODES_PER_TURN // 2 + 1
+_NODES_PER_TAP = 6
 # In units of the type's epsilon. Both only matter for references that are linearly dependent.
 _NODE_LOADING = 4
 _GRAM_LOADING = 400
@@ -35,9 +34,11 @@ Weights = Float[Array, "sources taps estimates"]  # of the orthonormal filters
 
 
 def energies(
-    references: Float[Array, "sources samples"], estimates: Float[Array, "estimates samples"]
+    references: Float[Array, "sources samples"],
+    estimates: Float[Array, "estimates samples"],
+    taps: int = TAPS,
 ) -> Energies:
-    grid = Grid.for_signals(references.shape[-1], references.dtype)
+    grid = Grid.for_signals(references.shape[-1], references.dtype, taps)
     references, estimates = grid.spectrum(references), grid.spectrum(estimates)
     # The filters minimise the residuals, so no first derivative passes through them.
     alone, together = _fit_filters(grid, *jax.lax.stop_gradient((references, estimates)))
@@ -67,7 +68,7 @@ _gradient_only.defjvps(lambda tangent, *_: tangent)
 
 
 class Grid(NamedTuple):
-    """Frequencies enough to describe any filter of `TAPS`, with a cell of bins between each two.
+    """Frequencies enough to describe any filter of `taps`, with a cell of bins between each two.
 
     They run from just below 0 Hz to just above Nyquist. A sum over a long signal's bins, of its
     power times such a filter's response, equals a short sum over these nodes. A correlation
@@ -76,12 +77,15 @@ class Grid(NamedTuple):
     """
 
     lagrange: Float[np.ndarray, "neighbours bins_per_cell"]
+    taps: int
+    nodes_per_turn: int
 
     @classmethod
-    def for_signals(cls, n_samples: int, dtype: DTypeLike) -> "Grid":
+    def for_signals(cls, n_samples: int, dtype: DTypeLike, taps: int) -> "Grid":
         """The grid that holds signals of this length, filtered, to the precision of `dtype`."""
-        bins_per_cell = _next_smooth(math.ceil((n_samples + TAPS) / _NODES_PER_TURN))
-        error_per_neighbour = math.sin(math.pi * TAPS / _NODES_PER_TURN)
+        nodes_per_turn = _NODES_PER_TAP * TAPS * math.ceil(taps / TAPS)
+        bins_per_cell = _next_smooth(math.ceil((n_samples + taps) / nodes_per_turn))
+        error_per_neighbour = math.sin(math.pi / _NODES_PER_TAP)
         reach = round(math.log(jnp.finfo(dtype).eps, error_per_neighbour) / 2)
         nodes = np.arange(1 - reach, reach + 1)
         bins = np.arange(bins_per_cell) / bins_per_cell
@@ -89,20 +93,24 @@ class Grid(NamedTuple):
             np.prod([(bins - other) / (node - other) for other in nodes if other != node], axis=0)
             for node in nodes
         ]
-        return cls(np.array(lagrange, dtype))
+        return cls(np.array(lagrange, dtype), taps, nodes_per_turn)
+
+    @property
+    def cells(self) -> int:
+        return self.nodes_per_turn // 2 + 1
 
     @property
     def delay(self) -> Complex[np.ndarray, " nodes"]:
         """The response of a delay by one sample."""
         reach = len(self.lagrange) // 2
-        nodes = np.arange(1 - reach, _CELLS + reach)
-        response = np.exp(-2j * np.pi * nodes / _NODES_PER_TURN)
+        nodes = np.arange(1 - reach, self.cells + reach)
+        response = np.exp(-2j * np.pi * nodes / self.nodes_per_turn)
         return response.astype(np.result_type(self.lagrange, np.complex64))
 
     def spectrum(self, signals: Float[Array, "*batch samples"]) -> Complex[Array, "*batch bins"]:
         """The one-sided spectrum, in whole cells, with energy in proportion to the signal's."""
         bins_per_cell = self.lagrange.shape[1]
-        spectrum = jnp.fft.rfft(signals, _NODES_PER_TURN * bins_per_cell)
+        spectrum = jnp.fft.rfft(signals, self.nodes_per_turn * bins_per_cell)
         # Every bin but these two stands for its mirror image as well.
         spectrum = spectrum.at[..., 0].multiply(0.5**0.5).at[..., -1].multiply(0.5**0.5)
         return pad_last(spectrum, 0, bins_per_cell - 1)
@@ -111,12 +119,14 @@ class Grid(NamedTuple):
         self, response: Complex[Array, "*batch nodes"]
     ) -> Complex[Array, "*batch bins"]:
         """A filter's response at every bin."""
-        around = jnp.stack([response[..., i : i + _CELLS] for i in range(len(self.lagrange))], -1)
+        around = jnp.stack(
+            [response[..., i : i + self.cells] for i in range(len(self.lagrange))], -1
+        )
         return _times_real(around, self.lagrange).reshape(*response.shape[:-1], -1)
 
     def gather(self, spectrum: Complex[Array, "*batch bins"]) -> Complex[Array, "*batch nodes"]:
         """Share each bin among the nodes around it: the transpose of `interpolate`."""
-        cells = spectrum.reshape(*spectrum.shape[:-1], _CELLS, -1)
+        cells = spectrum.reshape(*spectrum.shape[:-1], self.cells, -1)
         shares = jnp.unstack(_times_real(cells, self.lagrange.T), axis=-1)
         return total(pad_last(share, i, len(shares) - 1 - i) for i, share in enumerate(shares))
 
@@ -150,7 +160,7 @@ def _fit_filters(
     """The responses that fit each estimate best: from each reference alone, and from all."""
     cross_power = grid.gather(references.conj()[:, None] * references[None])
     powers = jnp.diagonal(cross_power).real.T
-    filters = [_orthonormal_filters(power, grid.delay) for power in powers]
+    filters = [_orthonormal_filters(power, grid.delay, grid.taps) for power in powers]
     solve = _overlap_solver(filters, cross_power)
 
     def correlate(signals: Array) -> Weights:
@@ -212,7 +222,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _orthonormal_filters(
-    power: Float[Array, " nodes"], delay: Complex[np.ndarray, " nodes"]
+    power: Float[Array, " nodes"], delay: Complex[np.ndarray, " nodes"], taps: int
 ) -> Float[Array, "taps 2*nodes"]:
     """The backward prediction-error filters of each order, scaled to outputs of unit energy."""
     power = jnp.where(power.any(), power, 1)  # any filters serve a silent reference
@@ -228,7 +238,7 @@ def _orthonormal_filters(
         return errors, scale * backward
 
     unit = _planes(jnp.ones_like(delay))
-    return jax.lax.scan(raise_order, (unit, unit), length=TAPS)[1]
+    return jax.lax.scan(raise_order, (unit, unit), length=taps)[1]
 
 
 def _overlap_solver(
@@ -244,7 +254,7 @@ def _overlap_solver(
 
     def block(row: int, column: int) -> Float[Array, "taps taps"]:
         if column >= row:
-            return jnp.zeros((TAPS, TAPS), filters[0].dtype)
+            return jnp.zeros((len(filters[0]),) * 2, filters[0].dtype)
         weighted = jax.vmap(_multiply, (None, 0))(cross_power[row, column], filters[column])
         return matmul(filters[row], weighted.T)
 

@@ -16,13 +16,16 @@ from jaxbss.kernels.arrays import namespace, stop_gradient
 from jaxbss.kernels.assignment import best_order
 from jaxbss.kernels.lengths import as_array, is_on_cpu, resized
 from jaxbss.kernels.numerics import epsilon
-from jaxbss.kernels.programs import is_traced, program
+from jaxbss.kernels.programs import compiled, is_traced, program
 from jaxbss.metrics import projection, toeplitz
+from jaxbss.metrics.projection import TAPS
+from jaxbss.options import require_count
 from jaxbss.signal.checks import require_finite, require_rows_first
 from jaxbss.signal.frames import padded_length
 from jaxbss.threads import one_blas_thread
 
 MAX_BSS_SOURCES = 16
+MAX_TAPS = 4096
 
 
 class BssScores(NamedTuple):
@@ -41,21 +44,44 @@ class BssScores(NamedTuple):
     order: Int32[Array, " sources"]
 
 
-def bss_eval(references: ArrayLike, estimates: ArrayLike) -> BssScores:
+class ImageScores(NamedTuple):
+    """Scores in dB, one for each reference. `estimates[order[i]]` goes with reference `i`.
+
+    Example:
+        >>> jaxbss.metrics.ImageScores._fields
+        ('sdr', 'isr', 'sir', 'sar', 'order')
+    """
+
+    sdr: Float[Array, " sources"]
+    isr: Float[Array, " sources"]
+    sir: Float[Array, " sources"]
+    sar: Float[Array, " sources"]
+    order: Int32[Array, " sources"]
+
+
+def bss_eval(
+    references: ArrayLike,
+    estimates: ArrayLike,
+    *,
+    filter_length: int = TAPS,
+    order: ArrayLike | None = None,
+) -> BssScores:
     """SDR, SIR and SAR as `mir_eval.separation.bss_eval_sources` defines them.
 
-    A filter of 512 taps counts as no distortion. Estimates are paired with references in the
-    order that gives the highest mean SIR.
+    Estimates are paired with references in the order that gives the highest mean SIR. If their
+    numbers differ, the SDR chooses, and a reference that is left over gets NaN and the order -1.
 
     Args:
         references: The true sources, (sources, samples).
-        estimates: The separated sources in any order, (sources, samples).
+        estimates: The separated sources in any order, (estimates, samples).
+        filter_length: A filter of this many taps counts as no distortion. At most 4096.
+        order: The estimate to score for each reference, in place of the search.
 
     Returns:
         `sdr`, `sir`, `sar` in dB and `order`, each (sources,), in the order of the references.
 
     Raises:
-        ValueError: If the shapes differ, or a signal is silent or not finite. Under `jit`, `vmap`
+        ValueError: If the lengths differ, or a signal is silent or not finite. Under `jit`, `vmap`
             or `grad` such a signal gives NaN in its own row, so rows of zeros can pad a batch.
 
     Example:
@@ -65,11 +91,17 @@ def bss_eval(references: ArrayLike, estimates: ArrayLike) -> BssScores:
         >>> order.tolist(), round(float(sir.mean()))
         ([1, 0], 20)
     """
-    return _bss_eval(_checked(references, estimates))
+    scores, order = paired(bss_pairs(checked(references, estimates), filter_length), order)
+    return BssScores._make([*scores, order])
 
 
 def bss_eval_improvement(
-    references: ArrayLike, estimates: ArrayLike, mixture: ArrayLike
+    references: ArrayLike,
+    estimates: ArrayLike,
+    mixture: ArrayLike,
+    *,
+    filter_length: int = TAPS,
+    order: ArrayLike | None = None,
 ) -> BssScores:
     """The scores of `bss_eval`, less those that the untouched mixture gets for each reference.
 
@@ -80,6 +112,8 @@ def bss_eval_improvement(
         references: The true sources, (sources, samples).
         estimates: The separated sources in any order, (sources, samples).
         mixture: The channel at which the references are heard, (samples,).
+        filter_length: As for `bss_eval`.
+        order: As for `bss_eval`.
 
     Returns:
         The gains in `sdr`, `sir` and `sar` in dB, and `order`, each (sources,).
@@ -93,15 +127,57 @@ def bss_eval_improvement(
         >>> round(float(gain.sdr.mean()))
         20
     """
-    return _bss_eval(_checked(references, estimates, as_array(mixture)))
+    pairs = bss_pairs(checked(references, estimates, as_array(mixture)), filter_length)
+    gains, order = paired(pairs, order, less_mixture=True)
+    return BssScores._make([*gains, order])
 
 
-def si_sdr(references: ArrayLike, estimates: ArrayLike) -> Float[Array, " sources"]:
+def bss_eval_images(
+    references: ArrayLike,
+    estimates: ArrayLike,
+    *,
+    filter_length: int = TAPS,
+    order: ArrayLike | None = None,
+) -> ImageScores:
+    """SDR, ISR, SIR and SAR as `mir_eval.separation.bss_eval_images` defines them, and SiSEC.
+
+    Any filtering lowers this SDR, and the ISR is that part of the error alone. See Vincent,
+    Sawada, Bofill, Makino and Rosca, "First stereo audio source separation evaluation campaign",
+    2007.
+
+    Args:
+        references: The true images, (sources, channels, samples), with 16 channels in all at most.
+        estimates: (estimates, channels, samples), as `separate` gives them with `ref_mic=None`.
+        filter_length: As for `bss_eval`.
+        order: As for `bss_eval`.
+
+    Example:
+        >>> images = jaxbss.demo_recording().images
+        >>> scores = jaxbss.metrics.bss_eval_images(images, 0.9 * images[::-1] + 0.01 * images)
+        >>> scores.order.tolist(), round(float(scores.isr.mean()))
+        ([1, 0], 20)
+    """
+    true, found = as_array(references), as_array(estimates)
+    if true.ndim != 3 or true.shape[1:] != found.shape[1:] or true.shape[1] > true.shape[2]:
+        raise ValueError(
+            "expected images of shape (sources, channels, samples), with the same channels and "
+            f"samples, got {true.shape} and {found.shape}"
+        )
+    checked(true.reshape(len(true), -1), found.reshape(len(found), -1))
+    scores, order = paired(_image_pairs(true, found, filter_length), order)
+    return ImageScores._make([*scores, order])
+
+
+def si_sdr(
+    references: ArrayLike, estimates: ArrayLike, *, order: ArrayLike | None = None
+) -> Float[Array, " sources"]:
     """SI-SDR in dB: only a change of gain counts as no distortion. Means are not removed.
 
     Args:
         references: The true sources as heard at the reference microphone, (sources, samples).
-        estimates: (sources, samples), in any order. The order with the highest mean is scored.
+        estimates: (estimates, samples), in any order. The order with the highest mean is scored,
+            and a reference that is left over gets NaN.
+        order: The estimate to score for each reference, in place of the search.
 
     Returns:
         One score for each reference, (sources,).
@@ -112,11 +188,30 @@ def si_sdr(references: ArrayLike, estimates: ArrayLike) -> Float[Array, " source
         >>> round(float(jaxbss.metrics.si_sdr(talkers, talkers[::-1] + 0.1 * talkers).mean()))
         20
     """
-    return _si_sdr(_checked(references, estimates))
+    return paired(si_sdr_pairs(checked(references, estimates)), order)[0][0]
+
+
+def si_sdr_with_order(
+    references: ArrayLike, estimates: ArrayLike
+) -> tuple[Float[Array, " sources"], Int32[Array, " sources"]]:
+    """`si_sdr`, and its order: `estimates[order[i]]` goes with reference `i`, or none if -1.
+
+    Example:
+        >>> talkers = jaxbss.demo_recording().images[:, 0]
+        >>> scores, order = jaxbss.metrics.si_sdr_with_order(talkers, talkers[::-1])
+        >>> order.tolist()
+        [1, 0]
+    """
+    (scores,), order = paired(si_sdr_pairs(checked(references, estimates)))
+    return scores, order
 
 
 def si_sdr_improvement(
-    references: ArrayLike, estimates: ArrayLike, mixture: ArrayLike
+    references: ArrayLike,
+    estimates: ArrayLike,
+    mixture: ArrayLike,
+    *,
+    order: ArrayLike | None = None,
 ) -> Float[Array, " sources"]:
     """`si_sdr`, less what the untouched mixture gets for each reference.
 
@@ -124,6 +219,7 @@ def si_sdr_improvement(
         references: The true sources as heard at the reference microphone, (sources, samples).
         estimates: The separated sources in any order, (sources, samples).
         mixture: That microphone's channel, (samples,).
+        order: As for `si_sdr`.
 
     Returns:
         The gain in dB for each reference, (sources,).
@@ -136,14 +232,15 @@ def si_sdr_improvement(
         >>> round(float(gain.mean()))
         20
     """
-    return _si_sdr(_checked(references, estimates, as_array(mixture)))
+    pairs = si_sdr_pairs(checked(references, estimates, as_array(mixture)))
+    return paired(pairs, order, less_mixture=True)[0][0]
 
 
 class Signals(NamedTuple):
     """JAX's arrays or NumPy's."""
 
     references: Float[Any, "sources samples"]
-    estimates: Float[Any, "sources samples"]
+    estimates: Float[Any, "estimates samples"]
     mixture: Float[Any, " samples"] | None
 
     def padded(self) -> "Signals":
@@ -161,45 +258,87 @@ class Signals(NamedTuple):
         return references, columns, is_live & is_live_column.T
 
 
+class Pairs(NamedTuple):
+    """The scores of every reference with every estimate, and then with any mixture."""
+
+    scores: Float[Any, "scores sources columns"]
+    merit: Float[Any, "sources estimates"]  # what the order is chosen by
+    is_live: Bool[Any, "sources columns"]
+
+
 @one_blas_thread(lapack=True)
-def _bss_eval(signals: Signals) -> BssScores:
-    if (n := len(signals.references)) > MAX_BSS_SOURCES:
-        raise ValueError(f"BSS Eval takes up to {MAX_BSS_SOURCES} sources, got {n}: use si_sdr")
+def bss_pairs(signals: Signals, taps: int = TAPS) -> Pairs:
+    require_count("filter_length", taps, most=MAX_TAPS)
+    if (n := len(signals.references)) > (most := MAX_BSS_SOURCES * TAPS // max(taps, TAPS)):
+        raise ValueError(
+            f"BSS Eval takes up to {most} sources, or channels of images, with filters of {taps} "
+            f"taps, got {n}: use si_sdr"
+        )
     if is_on_cpu(*signals):
         references, estimates, is_live = jax.device_get(signals).at_unit_peak()
-        if (energies := toeplitz.energies(references, estimates)) is not None:
-            return jax.device_put(_from_energies(energies, is_live))
+        found = toeplitz.energies(references, estimates, int(taps)) if is_live.all() else None
+        if found is not None:
+            scores = _decibels(found[:, 0], found[:, 1])
+            merit = _merit(scores[0], scores[1], is_live, len(signals.estimates))
+            return Pairs(scores, merit, is_live)
     # JAX returns before LAPACK has run, which must happen while its threads are held.
-    return jax.block_until_ready(_bss_scores(signals.padded()))
+    return jax.block_until_ready(Pairs(*_bss_program(signals.padded(), int(taps))))
 
 
-@program()
-def _bss_scores(signals: Signals) -> BssScores:
+@program("taps")
+def _bss_program(signals: Signals, taps: int) -> tuple[Array, Array, Array]:
     references, estimates, is_live = signals.at_unit_peak()
-    sdr, sir, sar, order = _from_energies(projection.energies(references, estimates), is_live)
+    found = projection.energies(references, estimates, taps)
+    sdr, sir, sar = _decibels(found[:, 0], found[:, 1])
+    merit = _merit(sdr, sir, is_live, len(signals.estimates))
     # What leaks from a reference that is not finite would pass for artefacts.
     sir, sar = (jnp.where(jnp.isfinite(signals.references).all(), x, jnp.nan) for x in (sir, sar))
-    return BssScores(sdr, sir, sar, order)
+    return jnp.stack([sdr, sir, sar]), merit, is_live
 
 
-def _from_energies(
-    energies: projection.Energies, is_live: Bool[Any, "sources columns"]
-) -> BssScores:
-    pairs = _decibels(energies[:, 0], energies[:, 1])
-    # Nothing interferes with a lone reference, so the SIR cannot choose its estimate.
+def _merit(sdr: Array, sir: Array, is_live: Array, n_estimates: int) -> Array:
+    """Nothing interferes with a lone reference, and a spare output of noise may have any SIR."""
     is_alone = is_live.any(1).sum(dtype="int32") < 2
-    merit = namespace(pairs).where(is_alone, pairs[0], pairs[1])
-    (sdr, sir, sar), order = _in_best_order(pairs, merit, is_live)
-    return BssScores(sdr, sir, sar, order)
+    return namespace(sdr).where(is_alone | (len(sdr) != n_estimates), sdr, sir)[:, :n_estimates]
 
 
-def _si_sdr(signals: Signals) -> Float[Array, " sources"]:
+def _image_pairs(
+    true: Float[Any, "sources channels samples"], found: Float[Any, "_ channels samples"], taps: int
+) -> Pairs:
+    """Every part of an error follows from what the fits to one image, and to all, leave over."""
+    if is_on_cpu(true, found):
+        true, found = jax.device_get((true, found))
+    xp, dtype = namespace(true, found), jnp.result_type(np.float32, true.dtype, found.dtype)
+    true, found = (xp.where(xp.isfinite(x).all((1, 2), keepdims=True), x, 0) for x in (true, found))
+    true, found = true.astype(dtype), found.astype(dtype)
+    level = stop_gradient(xp.maximum(abs(true).max(), np.finfo(dtype).tiny))
+    true, found = true / level, found / level
+    energy, wanted = (found**2).sum(-1), (true**2).sum((1, 2))[:, None]
+
+    def fit(images: Array) -> tuple[Array, Array]:
+        rows = (x.reshape(-1, x.shape[-1]) for x in (images, found))
+        sar = xp.asarray(bss_pairs(Signals(next(rows), next(rows), None), taps).scores)[2, 0]
+        ratio = 10 ** (sar.reshape(energy.shape) / 10)
+        return (energy / (1 + 1 / ratio)).sum(1), (energy / (1 + ratio)).sum(1)
+
+    explained, artefacts = fit(true)
+    own, others = (xp.stack(part) for part in zip(*map(fit, true), strict=True))
+    error = xp.stack([((found - image) ** 2).sum((1, 2)) for image in true])
+    sdr = _decibels(wanted, error)
+    isr = _decibels(wanted, xp.maximum(error - others, 0))
+    sir = _decibels(own, xp.maximum(others - artefacts[None], 0))
+    sar = xp.broadcast_to(_decibels(explained, artefacts), sdr.shape)
+    is_live = (wanted > 0) & (energy.sum(1) > 0)[None]
+    return Pairs(xp.stack([sdr, isr, sir, sar]), _merit(sdr, sir, is_live, len(found)), is_live)
+
+
+def si_sdr_pairs(signals: Signals) -> Pairs:
     if is_on_cpu(*signals):
-        return jax.device_put(_si_sdr_scores(jax.device_get(signals)))
-    return _si_sdr_program(signals.padded())
+        return Pairs(*_si_sdr(jax.device_get(signals)))
+    return Pairs(*_si_sdr_program(signals.padded()))
 
 
-def _si_sdr_scores(signals: Signals) -> Float[Any, " sources"]:
+def _si_sdr(signals: Signals) -> tuple[Array, Array, Array]:
     references, estimates, is_live = signals.at_unit_peak()
     xp, references, estimates = namespace(references), references[:, None], estimates[None]
     energy = (references**2).sum(-1)
@@ -207,29 +346,46 @@ def _si_sdr_scores(signals: Signals) -> Float[Any, " sources"]:
     distortion = gain[..., None] * references
     distortion -= estimates  # in place, NumPy needs half the time
     distortion **= 2
-    pairs = _decibels(gain**2 * energy, distortion.sum(-1))
-    return _in_best_order(pairs[None], pairs, is_live)[0][0]
+    scores = _decibels(gain**2 * energy, distortion.sum(-1))
+    return scores[None], scores[:, : len(signals.estimates)], is_live
 
 
-_si_sdr_program = program()(_si_sdr_scores)
+_si_sdr_program = program()(_si_sdr)
 
 
-def _in_best_order(
-    pairs: Float[Any, "scores sources columns"],
-    merit: Float[Any, "sources columns"],
-    is_live: Bool[Any, "sources columns"],
-) -> tuple[Float[Any, "scores sources"], Int32[Any, " sources"]]:
-    """Each reference's scores, less any mixture's in the last column, and its estimate.
+def paired(
+    pairs: Pairs, order: Any = None, less_mixture: bool = False
+) -> tuple[list[Array], Array]:
+    """Each score of each reference with its estimate, and the order: the given one, or the best."""
+    n_sources, n_estimates = pairs.merit.shape
+    if order is not None:
+        order = as_array(order)
+        fits = order.shape == (n_sources,) and jnp.issubdtype(order.dtype, np.integer)
+        if not fits or not (is_traced(order) or {*order.tolist()} <= {*range(-1, n_estimates)}):
+            raise ValueError(
+                f"order must give each of the {n_sources} references an estimate from 0 to "
+                f"{n_estimates - 1}, or -1 for none, but got {order}"
+            )
+    if namespace(*pairs) is np and not is_traced(order):
+        return jax.device_put(_paired(pairs, jax.device_get(order), less_mixture))
+    return _paired_program(pairs, order, less_mixture)
 
-    As many live signals as can be are paired with each other. The other pairs score NaN.
-    """
-    xp, n = namespace(pairs), len(merit)
-    order = best_order(xp.where(is_live, merit, -np.inf)[:, :n])
-    rows = np.arange(n, dtype=np.int32)
-    scores, is_scored = pairs[:, rows, order], is_live[rows, order]
-    if merit.shape[1] > n:
-        scores, is_scored = scores - pairs[..., n], is_scored & is_live[:, n]
-    return xp.where(is_scored[None], scores, np.nan), order
+
+def _paired(pairs: Pairs, order: Any, less_mixture: bool) -> tuple[list[Array], Array]:
+    """As many live signals as can be are paired with each other. The other pairs score NaN."""
+    xp, (n, m) = namespace(*pairs), pairs.merit.shape
+    if order is None:
+        merit = xp.where(pairs.is_live[:, :m], pairs.merit, -np.inf)
+        widths = (0, max(m - n, 0)), (0, max(n - m, 0))
+        order = best_order(xp.pad(merit, widths, constant_values=-np.inf))[:n]
+    rows, order = np.arange(n, dtype=np.int32), xp.where(order < m, order, -1).astype(np.int32)
+    scores, is_scored = pairs.scores[:, rows, order], pairs.is_live[rows, order] & (order >= 0)
+    if less_mixture:
+        scores, is_scored = scores - pairs.scores[..., m], is_scored & pairs.is_live[:, m]
+    return list(xp.where(is_scored[None], scores, np.nan)), order
+
+
+_paired_program = compiled("less_mixture")(_paired)
 
 
 def _decibels(wanted: Array, unwanted: Array) -> Array:
@@ -251,15 +407,10 @@ def _at_unit_peak(rows: Float[Any, "rows samples"]) -> tuple[Any, Bool[Any, "row
     return jnp.where(is_live, rows, 0) / jnp.where(is_live, peaks, 1), is_live
 
 
-def _checked(references: ArrayLike, estimates: ArrayLike, mixture: Any = None) -> Signals:
+def checked(references: ArrayLike, estimates: ArrayLike, mixture: Any = None) -> Signals:
     """As arrays, or a `ValueError` that says why they cannot be compared."""
     signals = Signals(_rows(references, "references"), _rows(estimates, "estimates"), mixture)
-    n_sources, length = signals.references.shape
-    if len(signals.estimates) != n_sources:
-        raise ValueError(
-            f"got {n_sources} references and {len(signals.estimates)} estimates: "
-            "give one estimate for each reference"
-        )
+    length = signals.references.shape[1]
     if mixture is not None and mixture.ndim != 1:
         raise ValueError(
             f"expected a mixture of shape (samples,), got {mixture.shape}: "

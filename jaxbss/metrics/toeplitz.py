@@ -4,6 +4,8 @@ On a CPU this is several times faster than `projection`, and compiles nothing. B
 digits of nearly empty bands, so it bounds its own error, and declines where that is too large.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
@@ -23,21 +25,22 @@ Filters = Float[np.ndarray, "taps sources estimates"]
 def energies(
     references: Float[np.ndarray, "sources samples"],
     estimates: Float[np.ndarray, "estimates samples"],
+    taps: int = TAPS,
 ) -> Energies | None:
     """In the signals' type, or None if they would be less exact than that type allows."""
     from scipy.linalg import solve_toeplitz  # late, since it is slow to import
 
     n = len(references)
-    among, across = np.split(_correlations(references, estimates), [n], -1)
+    among, across = np.split(_correlations(references, estimates, taps), [n], -1)
     # Unit vectors at the middle tap give the inverse's diagonal, and so the condition.
     probes = np.zeros_like(among)
-    probes[TAPS // 2] = np.eye(n)
+    probes[taps // 2] = np.eye(n)
     try:
         with np.errstate(all="ignore"):
             solutions = _solved(among, np.concatenate([probes, across], -1))
     except np.linalg.LinAlgError:
         return None
-    if not (condition := abs(solutions[TAPS // 2, :, :n]).max()) < MOST_CONDITION:
+    if not (condition := abs(solutions[taps // 2, :, :n]).max()) < MOST_CONDITION:
         return None
     explained, error = _projected(among, across, solutions[..., n:], condition)
     # A reference alone is never worse conditioned than all together.
@@ -55,19 +58,21 @@ def energies(
 
 
 def _correlations(
-    references: Float[np.ndarray, "sources samples"], estimates: Float[np.ndarray, "_ samples"]
+    references: Float[np.ndarray, "sources samples"],
+    estimates: Float[np.ndarray, "_ samples"],
+    taps: int,
 ) -> Float[np.ndarray, "taps sources rows"]:
     """Σ reference(t) row(t + lag) at unit energy, where the rows are those of both."""
     n_sources, n_rows = len(references), len(references) + len(estimates)
     cross = np.zeros((n_sources, n_rows, N_FFT // 2 + 1), complex)
-    energy, hop = np.zeros(n_rows), N_FFT - TAPS
+    energy, hop = np.zeros(n_rows), N_FFT - taps
     for start in range(0, references.shape[1], hop):
         span = slice(start, start + N_FFT)
         segment = np.vstack([references[:, span], estimates[:, span]], dtype=float)
         early = np.fft.rfft(segment[:n_sources, :hop], N_FFT).conj()
         cross += early[:, None] * np.fft.rfft(segment, N_FFT)
         energy += (segment[:, :hop] ** 2).sum(1)
-    lags = np.fft.irfft(cross)[..., :TAPS].transpose(2, 0, 1)
+    lags = np.fft.irfft(cross)[..., :taps].transpose(2, 0, 1)
     return lags / np.sqrt(np.outer(energy[:n_sources], energy))
 
 
@@ -75,10 +80,11 @@ def _projected(
     among: Float[np.ndarray, "taps n n"], across: Filters, filters: Filters, condition: float
 ) -> Float[np.ndarray, "2 estimates"]:
     """The energy that the filtered references explain of each estimate, and its likely error."""
-    spectrum = np.fft.rfft(_both_ways(among), 2 * TAPS, 0)
+    taps = len(among)
+    spectrum = np.fft.rfft(_both_ways(among), 2 * taps, 0)
     for refinements in range(MOST_REFINEMENTS + 1):
-        fitted = np.fft.irfft(spectrum @ np.fft.rfft(filters, 2 * TAPS, 0), axis=0)
-        left = across - fitted[TAPS - 1 : -1]
+        fitted = np.fft.irfft(spectrum @ np.fft.rfft(filters, 2 * taps, 0), axis=0)
+        left = across - fitted[taps - 1 : -1]
         rounding = 8 * EPSILON * (1 + (filters**2).sum((0, 1)))
         unsolved = condition * (left**2).sum((0, 1))
         if refinements == MOST_REFINEMENTS or (unsolved < rounding).all():
@@ -98,10 +104,10 @@ def _solved(among: Float[np.ndarray, "taps n n"], right: Filters) -> Filters:
     Whittle, "On the fitting of multivariate autoregressions, and the approximate canonical
     factorization of a spectral density matrix", Biometrika, 1963.
     """
-    n = among.shape[1]
-    taps = 1 << (BLOCK // n).bit_length() - 1
-    size, length = taps * n, TAPS * n
-    last_columns = _both_ways(among)[np.arange(TAPS)[:, None] + np.arange(taps)[::-1]]
+    taps, n = among.shape[:2]
+    step = math.gcd(taps, 1 << (BLOCK // n).bit_length() - 1)
+    size, length = step * n, taps * n
+    last_columns = _both_ways(among)[np.arange(taps)[:, None] + np.arange(step)[::-1]]
     last_columns = last_columns.swapaxes(1, 2).reshape(length, size)
     # The two prediction-error filters grow from opposite ends, so neither has to be shifted.
     forward, backward = np.zeros((2, length, size))

@@ -33,7 +33,6 @@ def test_gradient_under_jit_and_vmap():
         (TONES * [[1], [0]], LEAKY, "reference 1 is silent"),
         (TONES, LEAKY * [[np.nan], [1]], "sample 0 of estimate 0 is nan"),
         (TONES, LEAKY[:, :90], "100 samples and the estimates have 90"),
-        (TONES, LEAKY[:1], "2 references and 1 estimates"),
         (TONES.T, LEAKY.T, "transpose"),
         (TONES[0], LEAKY[0], r"\(sources, samples\)"),
         (TONES, LEAKY * 1j, "real waveforms"),
