@@ -1,4 +1,5 @@
 from . import auto as auto
+from . import datasets as datasets
 from . import metrics as metrics
 from . import source as source
 from . import spatial as spatial
@@ -22,6 +23,11 @@ from .core.recipes import mnmf as mnmf
 from .core.recipes import t_ilrma as t_ilrma
 from .core.storage import load as load
 from .core.storage import save as save
+from .datasets import Example as Example
+from .evaluation.running import evaluate as evaluate
+from .evaluation.summary import Summary as Summary
+from .evaluation.summary import summarize as summarize
+from .evaluation.table import read_scores as read_scores
 from .io.audio import demo_recording as demo_recording
 from .kernels.pytree import pytree as pytree
 from .kernels.pytree import static as static

@@ -22,6 +22,7 @@ PUBLIC = {
     for module in (
         jaxbss,
         jaxbss.auto,
+        jaxbss.datasets,
         jaxbss.metrics,
         jaxbss.talkers,
         jaxbss.source,

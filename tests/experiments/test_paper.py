@@ -91,7 +91,7 @@ def test_text_from_the_csv_stays_text_in_the_page(folder):
     path = folder / "scores.csv"
     path.write_text(path.read_text().replace("untouched", "<b>[a](b)|$^$"))
     assert paper(folder, "--report-only").exit_code == 0
-    assert "| &#60;b&#62;[a&#93;(b)&#124;$^$ |" in (folder / "report.md").read_text()
+    assert "| &#60;b&#62;[a&#93;(b)&#124;&#36;^&#36; |" in (folder / "report.md").read_text()
 
 
 @pytest.mark.parametrize(

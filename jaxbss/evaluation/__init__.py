@@ -1,0 +1,1 @@
+"""Examples × methods × seeds to a table of scores, and its summary."""
