@@ -1,23 +1,31 @@
 """`jaxbss evaluate`. Register it with `cls=EvaluateCommand`, for several files after one flag."""
 
 import json
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Context, Exit, Option
 from typer.core import TyperCommand
 
-from jaxbss.cli.options import takes
-from jaxbss.cli.terminal import say
+from jaxbss.catalogue import method_name, parse_settings
+from jaxbss.cli.jobs import cluster
+from jaxbss.cli.options import ChannelList, Jobs, Scheduler, parse_channels, takes
+from jaxbss.cli.terminal import FAILED, ProgressDisplay, say, tell
 from jaxbss.io.formats import FileError
 from jaxbss.io.names import printable
+from jaxbss.limits import MAX_FRAME, MAX_ITERATIONS
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from jaxbss.datasets import Example
+
 FORMAT_VERSION = 1
 MAX_SAMPLES = 2**27  # of all pairs of a reference and an estimate: a few gigabytes of spectra
 LIST_FLAGS = ("--reference", "--estimate")
+FOR_BOTH, FOR_FILES = ("data", "reference", "mixture"), ("estimate", "ref_mic", "as_json")
 
 
 class EvaluateCommand(TyperCommand):
@@ -36,17 +44,135 @@ class EvaluateCommand(TyperCommand):
 
 
 def evaluate(
-    reference: Annotated[list[Path], takes("FILE...", "The true sources, a file each.")],
-    estimate: Annotated[list[Path], takes("FILE...", "The separated ones, any order.")],
-    mixture: Annotated[Path | None, takes("FILE", "Also give the gains over this.")] = None,
+    context: Context,
+    data: Annotated[
+        Path | None,
+        Argument(
+            metavar="[DATA]", help="A data set: parallel folders, SiSEC's files, or SMS-WSJ's JSON."
+        ),
+    ] = None,
+    reference: Annotated[
+        list[Path] | None,
+        takes("FILE...", "The true sources, a file each; or their folders in DATA (s1 s2)."),
+    ] = None,
+    estimate: Annotated[
+        list[Path] | None, takes("FILE...", "The separated ones, any order.")
+    ] = None,
+    mixture: Annotated[
+        Path | None, takes("FILE", "Also give the gains over this; or its folder in DATA (mix).")
+    ] = None,
     ref_mic: Annotated[int, takes("N", "The channel to score, from 0.", min=0)] = 0,
     as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    method: Annotated[
+        list[str] | None,
+        takes("NAME", "To run on DATA, as ilrma or m-ilrma:gamma=0.1; may be repeated."),
+    ] = None,
+    iterations: Annotated[
+        int | None, takes("N", "Of every method.", min=0, max=MAX_ITERATIONS)
+    ] = None,
+    n_fft: Annotated[int | None, takes("N", "Every method's frame.", min=1, max=MAX_FRAME)] = None,
+    seeds: Annotated[int, takes("N", "Random starts for each method.", min=1, max=1000)] = 1,
+    channels: ChannelList = None,
+    output: Annotated[Path, takes("FILE", "The table of all scores.", "--output", "-o")] = Path(
+        "scores.csv"
+    ),
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX in place of Markdown.")] = False,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
 ) -> None:
-    """Score separated sources against the true ones, in dB.
+    """Score separated sources against the true ones, or methods on a data set, in dB.
 
-    Gives SDR, SIR and SAR (BSS Eval v3) and SI-SDR. A mono file is scored as it is, and any other
-    at channel --ref-mic.
+    Gives SDR, SIR and SAR (BSS Eval v3) and SI-SDR. With --reference and --estimate, a mono file is
+    scored as it is, and any other at channel --ref-mic. With DATA, each --method separates every
+    mixture, and the same command carries on after an interruption.
     """
+    for flag in context.command.params:
+        is_given = getattr(context.get_parameter_source(flag.name or ""), "name", "") != "DEFAULT"
+        if is_given and flag.name not in FOR_BOTH and (flag.name in FOR_FILES) == bool(data):
+            use = "single files: leave it out, or DATA" if data else "a data set: give one as DATA"
+            raise ValueError(f"{flag.opts[0]} is for {use}.")
+    if data is None:
+        if not (reference and estimate):
+            raise ValueError("give a data set, or --reference and --estimate.")
+        return _score_files(reference, estimate, mixture, ref_mic, as_json)
+    if jobs > 1 and scheduler is not None:
+        raise ValueError("Give --jobs or --scheduler, not both: a cluster has its own workers.")
+    recipes = {text: _recipe(text) for text in method or ["auto"]}
+    examples = _data_set(data, mixture, reference, parse_channels(channels))
+    options = {"n_iter": iterations, "n_fft": n_fft}
+    with ExitStack() as stack:
+        has_workers = cluster.uses_workers(len(examples), jobs, scheduler)
+        client = (
+            cluster._connect(stack, min(jobs, len(examples)), scheduler) if has_workers else None
+        )
+        table = _run(examples, recipes, options, seeds, output, client)
+    _print_summary(table, output, latex)
+
+
+def _recipe(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, settings = text.partition(":")
+    return method_name(name, "--method"), parse_settings(name, filter(None, settings.split(",")))
+
+
+def _data_set(
+    data: Path, mixture: Path | None, sources: list[Path] | None, channels: Sequence[int] | None
+) -> "Sequence[Example]":
+    from jaxbss import datasets
+
+    if not (mixture or sources) and data.is_file():
+        return datasets.sms_wsj(data, channels=channels)
+    if not (mixture or sources) and any(data.glob("*_sim_1.*")):
+        return datasets.sisec(data, channels=channels)
+    names = [str(folder) for folder in sources or ("s1", "s2")]
+    return datasets.folders(data, mixture=str(mixture or "mix"), sources=names, channels=channels)
+
+
+def _run(
+    examples: "Sequence[Example]",
+    recipes: dict[str, tuple[str, dict[str, Any]]],
+    options: dict[str, Any],
+    seeds: int,
+    output: Path,
+    client: Any,
+) -> Any:
+    from jaxbss.evaluation.table import Store
+
+    Store(output, ())  # refuses a file that is not ours, before JAX is imported
+    from jaxbss.core.recipes import build
+    from jaxbss.evaluation import running
+
+    methods = {
+        text: options | {"method": build(name, **settings) if settings else name}
+        for text, (name, settings) in recipes.items()
+    }
+    with ProgressDisplay(len(examples)) as display:
+        return running.evaluate(
+            examples,
+            methods,
+            seeds=range(seeds),
+            output=output,
+            client=client,
+            progress=lambda _: display.finish(1),
+        )
+
+
+def _print_summary(table: Any, output: Path, latex: bool) -> None:
+    from jaxbss.evaluation.summary import summarize
+
+    summary = summarize(table)
+    for line in (summary.to_latex() if latex else summary.to_markdown()).split("\n"):
+        say(line)
+    for row in table[table.error != ""].drop_duplicates("method").itertuples():
+        tell(f"error: {row.example}, {row.method}: {row.error}")
+    failed, warned = (table[table[name] != ""].example.nunique() for name in ("error", "warnings"))
+    tell(f"All scores are in {output}. Examples with an error: {failed}; with a warning: {warned}.")
+    if failed:
+        raise Exit(FAILED)
+
+
+def _score_files(
+    reference: list[Path], estimate: list[Path], mixture: Path | None, ref_mic: int, as_json: bool
+) -> None:
     if len(reference) != len(estimate):
         raise ValueError(
             f"got {len(reference)} --reference and {len(estimate)} --estimate files: "
@@ -101,14 +227,13 @@ def _score(signals: "list[np.ndarray]", n: int) -> tuple[list[int], dict[str, li
 
     references, estimates = np.stack(signals[:n]), np.stack(signals[n : 2 * n])
     sdr, sir, sar, order = metrics.bss_eval(references, estimates)
-    # One pair at a time, so that every column is about the same pair of files.
-    pairs = [(references[[row]], estimates[[match]]) for row, match in enumerate(order.tolist())]
-    si_sdr = [metrics.si_sdr(*pair)[0] for pair in pairs]
-    scores: dict[str, Any] = {"sdr": sdr, "sir": sir, "sar": sar, "si_sdr": si_sdr}
+    si_sdr = metrics.si_sdr(references, estimates, order=order)
+    scores = {"sdr": sdr, "sir": sir, "sar": sar, "si_sdr": si_sdr}
     for mixture in signals[2 * n :]:
-        gains = metrics.bss_eval_improvement(references, estimates, mixture)
+        signal = references, estimates, mixture
+        gains = metrics.bss_eval_improvement(*signal, order=order)
         scores["sdr_improvement"], scores["sir_improvement"] = gains.sdr, gains.sir
-        scores["si_sdr_improvement"] = [metrics.si_sdr_improvement(*p, mixture)[0] for p in pairs]
+        scores["si_sdr_improvement"] = metrics.si_sdr_improvement(*signal, order=order)
     return order.tolist(), {name: [float(v) for v in values] for name, values in scores.items()}
 
 

@@ -8,6 +8,7 @@ from tests.release.stored import NEWEST, stored
 SIGNATURES = stored(NEWEST, "signatures.json")
 # Defaults that were changed on purpose. The changelog gives each one's upgrade step.
 CHANGED = {"jaxbss.separate ref_mic": "'auto'", "separate --ref-mic": "auto"}
+OPTIONAL = ("evaluate --reference", "evaluate --estimate")  # a data set needs neither
 GROWN = {"jaxbss.Observation": 7}
 
 
@@ -59,6 +60,7 @@ def test_every_kind_of_break_is_seen():
 def test_the_commands_keep_their_flags_and_defaults():
     old, new = stored(NEWEST, "flags.json"), contents.flags()
     old = {flag: [*was[:3], CHANGED.get(flag, was[3])] for flag, was in old.items()}
+    old |= {flag: [False, *old[flag][1:]] for flag in OPTIONAL}
     assert {flag: new.get(flag) for flag in old} == old
     commands = {flag.split()[0] for flag in old}
     added = {flag for flag in new.keys() - old.keys() if flag.split()[0] in commands}
