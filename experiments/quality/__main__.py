@@ -2,9 +2,9 @@
 
 import argparse
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -12,7 +12,7 @@ import jaxbss
 from experiments.intervals import Interval
 from experiments.markdown import table
 from experiments.quality import contenders
-from experiments.quality.scenes import GROUPS, HALVES, Scene, scenes
+from experiments.quality.scenes import GROUPS, HALVES, RATE, Scene, scenes
 
 
 def gain(scene: Scene, estimates: np.ndarray | None) -> float:
@@ -39,6 +39,18 @@ def summary(scores: pd.DataFrame) -> Iterator[str]:
             yield table([title, *wide.columns], wide.reset_index().values)
 
 
+def leads(scores: pd.DataFrame) -> Iterator[str]:
+    """The lead of `auto` over the other library of the highest mean, paired by scene."""
+    rows = []
+    for group, own in scores.groupby("group", sort=False):
+        gains = own.pivot(index="example", columns="contender", values="gain")
+        if "auto" in gains and len(means := gains.filter(like=" @").mean().dropna()):
+            lead = Interval.of(gains.auto - gains[means.idxmax()])
+            rows.append([group, means.idxmax(), lead.n, lead.plus_minus()])
+    if rows:
+        yield table(["group", "the best other", "scenes", "the lead of auto, dB"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.quality", description=__doc__)
     parser.add_argument("data", type=Path, help="a folder laid out as in docs/quality.md")
@@ -47,26 +59,27 @@ def main() -> None:
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--half", choices=HALVES, default="held-out")
     parser.add_argument("--scenes", type=int, default=24, help="of each group")
-    parser.add_argument("--csv", type=Path, help="also write every score to this file")
+    parser.add_argument("--csv", type=Path, help="keep every score here, and resume from it")
     args = parser.parse_args()
     if not (args.data / "speech/speakers.csv").is_file():
         parser.error(f"{args.data} has no speech/speakers.csv: see docs/quality.md for the layout")
-    rows, shape = [], None
+    tables = []
     for group in args.groups:
-        for scene in sorted(scenes(args.data, group, args.half, args.scenes), key=_size):
-            if shape != (shape := scene.images.shape):
-                jax.clear_caches()  # a process can hold only so many compiled kernels
+        drawn = sorted(scenes(args.data, group, args.half, args.scenes), key=_counts)
+        for counts, alike in groupby(drawn, _counts):
+            methods = {}
             for kind in args.compare:
-                for name, estimates in getattr(contenders, kind)(scene):
-                    rows.append((group, scene.name, name, gain(scene, estimates)))
-            scores = pd.DataFrame(rows, columns=["group", "scene", "contender", "gain"])
-            if args.csv:
-                scores.to_csv(args.csv, index=False)
-    print(*summary(scores), sep="\n\n")
+                methods |= getattr(contenders, kind)(*counts)
+            data = [jaxbss.Example(s.name, s.mixture, s.images[:, 0], RATE) for s in alike]
+            tables.append(jaxbss.evaluate(data, methods, output=args.csv).assign(group=group))
+    rows = pd.concat(tables).rename(columns={"method": "contender"})
+    runs = rows.groupby(["group", "example", "contender"], sort=False).sdr_improvement
+    scores = runs.agg(lambda gains: gains.mean(skipna=False)).reset_index(name="gain")
+    print(*summary(scores), *leads(scores), sep="\n\n")
 
 
-def _size(scene: Scene) -> tuple[int, ...]:
-    return scene.images.shape
+def _counts(scene: Scene) -> tuple[int, ...]:
+    return scene.images.shape[:2]
 
 
 if __name__ == "__main__":

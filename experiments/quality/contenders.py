@@ -1,6 +1,8 @@
-"""Everything that is compared: each gives named estimates of a scene's sources at microphone 0."""
+"""Everything that is compared: the methods for so many sources and channels, by name."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,13 +10,15 @@ from scipy.signal import resample
 
 import jaxbss
 from experiments.peers import peers, separated_by
-from experiments.quality.scenes import RATE, Scene
+from experiments.quality.scenes import RATE
 from jaxbss.catalogue import entry
 from jaxbss.separation.plan import METHODS
 from jaxbss.signal.frames import Frame
 
+Methods = dict[str, Any]  # as `jaxbss.evaluate` takes them
 Estimates = Iterator[tuple[str, np.ndarray | None]]  # None for a failure
 
+CANDIDATE_FRAMES = (2048, 4096, 8192, 16384)
 PEER_FRAMES, UNDERDETERMINED_FRAMES = (4096, 8192), (1024, 2048)
 # The peer, its method and its number of bases: each library's best, with its default bases.
 PEERS = (
@@ -26,71 +30,79 @@ PEERS = (
 PEER_ITERATIONS = 100
 
 
-def default(scene: Scene) -> Estimates:
-    yield "auto", jaxbss.separate(scene.mixture, RATE, n_sources=len(scene.images), ref_mic=0)
+def default(n_sources: int, n_channels: int) -> Methods:
+    return {"auto": "auto"}
 
 
-def methods(scene: Scene) -> Estimates:
+def methods(n_sources: int, n_channels: int) -> Methods:
     """Every method of ours with its default options."""
-    n_sources = len(scene.images)
-    for name in METHODS:
-        if n_sources <= len(scene.mixture) or not entry(name).determined:
-            yield (
-                name,
-                jaxbss.separate(scene.mixture, RATE, method=name, n_sources=n_sources, ref_mic=0),
-            )
+    return {name: name for name in METHODS if n_sources <= n_channels or not entry(name).determined}
 
 
-def weights(scene: Scene) -> Estimates:
+def weights(n_sources: int, n_channels: int) -> Methods:
     """m-FastMNMF at each weight of its prior. At 0 it is FastMNMF."""
-    for gamma in (0.0, 0.003, 0.01, 0.03, 0.1):
-        method = jaxbss.m_fastmnmf(gamma=gamma, n_sources=len(scene.images))
-        yield f"gamma {gamma:g}", jaxbss.separate(scene.mixture, RATE, method=method, ref_mic=0)
+    gammas = (0.0, 0.003, 0.01, 0.03, 0.1)
+    return {f"gamma {g:g}": jaxbss.m_fastmnmf(gamma=g, n_sources=n_sources) for g in gammas}
 
 
-def stages(scene: Scene) -> Estimates:
+def stages(n_sources: int, n_channels: int) -> Methods:
     """What each stage of `auto` adds."""
-    x, n_sources = scene.mixture, len(scene.images)
-    frames = (2048, 4096, 8192, 16384)
+
+    def stage(index: int, x: np.ndarray, rate: int) -> np.ndarray:
+        return _stages(x.tobytes(), n_sources, n_channels)[index][:, 0]
+
+    names = [f"candidate at {n_fft}" for n_fft in CANDIDATE_FRAMES]
+    names += ["the one of least overlap", "blend", "refit"]
+    return {name: partial(stage, index) for index, name in enumerate(names)}
+
+
+@lru_cache(maxsize=1)
+def _stages(samples: bytes, n_sources: int, n_channels: int) -> list[np.ndarray]:
+    x, key = np.frombuffer(samples, np.float32).reshape(n_channels, -1), jax.random.key(0)
     candidates = np.stack(
-        [jaxbss.auto.candidate(x, jax.random.key(0), n_fft=n, n_sources=n_sources) for n in frames]
+        [jaxbss.auto.candidate(x, key, n_fft=n, n_sources=n_sources) for n in CANDIDATE_FRAMES]
     )
-    for n_fft, images in zip(frames, candidates, strict=True):
-        yield f"candidate at {n_fft}", images[:, 0]
     overlaps = [jaxbss.auto.overlap(images[:, 0], RATE) for images in candidates]
-    yield "the one of least overlap", candidates[np.argmin(overlaps), :, 0]
     blended, _ = jaxbss.auto.blend(candidates, RATE)
-    yield "blend", blended[:, 0]
-    yield "refit", jaxbss.auto.refit(x, blended, RATE)[:, 0]
+    least = candidates[np.argmin(overlaps)]
+    return [*candidates, least, blended, jaxbss.auto.refit(x, blended, RATE)]
 
 
-def rates(scene: Scene) -> Estimates:
+def rates(n_sources: int, n_channels: int) -> Methods:
     """`auto` on the scene resampled and saved at 16 bits, with its outputs brought back."""
-    # By FFT: a filter's roll-off would cut the top of the band, and be scored as our error.
-    length = scene.mixture.shape[1]
-    for rate in (44_100, 48_000):
-        x = np.round(resample(scene.mixture, length * rate // RATE, axis=1) * 2**15) / 2**15
-        y = jaxbss.separate(x, rate, n_sources=len(scene.images), ref_mic=0)
-        yield f"auto at {rate} Hz", resample(np.asarray(y), length, axis=1)
+
+    def at(higher: int, x: np.ndarray, rate: int) -> np.ndarray:
+        # By FFT: a filter's roll-off would cut the top of the band, and be scored as our error.
+        saved = np.round(resample(x, x.shape[1] * higher // rate, axis=1) * 2**15) / 2**15
+        y = jaxbss.separate(saved, higher, n_sources=n_sources, ref_mic=0)
+        return resample(np.asarray(y), x.shape[1], axis=1)
+
+    return {f"auto at {rate} Hz": partial(at, rate) for rate in (44_100, 48_000)}
 
 
-def others(scene: Scene) -> Estimates:
-    is_determined = len(scene.images) <= len(scene.mixture)
-    frames = PEER_FRAMES if is_determined else UNDERDETERMINED_FRAMES
-    return peer_estimates(scene.mixture, len(scene.images), frames)
+def others(n_sources: int, n_channels: int, frames: Sequence[int] = ()) -> Methods:
+    """The other libraries that are installed, told the count, at each frame that may be best."""
+
+    def run(library: str, method: str, n_basis: int, n_fft: int, x: np.ndarray, rate: int) -> Any:
+        # Their demixing methods do best on as many microphones as sources, spread widest.
+        x = x if method == "fastmnmf" else x[np.linspace(0, len(x) - 1, n_sources).astype(int)]
+        peer, frame = peers(method, len(x))[library], Frame(n_fft, n_fft // 4)
+        if (y := separated_by(peer, x, frame, n_sources, n_basis, PEER_ITERATIONS)) is None:
+            raise np.linalg.LinAlgError("a singular matrix, or NaN")
+        return y
+
+    is_determined = n_sources <= n_channels
+    return {
+        f"{library.split()[0]} {method} @{n_fft}": partial(run, library, method, n_basis, n_fft)
+        for library, method, n_basis in PEERS
+        if (is_determined or method == "fastmnmf") and library in peers(method, n_sources)
+        for n_fft in frames or (PEER_FRAMES if is_determined else UNDERDETERMINED_FRAMES)
+    }
 
 
 def peer_estimates(mixture: np.ndarray, n_sources: int, frames: Sequence[int]) -> Estimates:
-    """The other libraries that are installed, told the count, at each frame that may be best."""
-    for library, method, n_basis in PEERS:
-        if n_sources > len(mixture) and method != "fastmnmf":
-            continue
-        # Their demixing methods do best on as many microphones as sources, spread widest.
-        spread = np.linspace(0, len(mixture) - 1, n_sources).astype(int)
-        x = mixture if method == "fastmnmf" else mixture[spread]
-        if peer := peers(method, len(x)).get(library):
-            for n_fft in frames:
-                y = separated_by(
-                    peer, x, Frame(n_fft, n_fft // 4), n_sources, n_basis, PEER_ITERATIONS
-                )
-                yield f"{library.split()[0]} {method} @{n_fft}", y
+    for name, method in others(n_sources, len(mixture), frames).items():
+        try:
+            yield name, method(mixture, RATE)
+        except np.linalg.LinAlgError:
+            yield name, None

@@ -49,9 +49,19 @@ def noisy(voices: Voices, noises: Sequence[Path], number: int, rng: Generator) -
 
 def meeting(voices: Voices, noises: Sequence[Path], number: int, rng: Generator) -> Scene:
     """30 s of 2 to 4 talkers who take turns and cut in, on 4 or 2 microphones, at 12 to 22 dB."""
-    count, n_channels = 2 + number % 3, (4, 2)[number % 4 == 3]
-    dry, floor = voices(count, 30, rng), np.zeros((count, 30 * RATE))
-    for talker, start, seconds, _ in take_turns(range(count), 0.5, 30, rng):
+    return _in_turns(voices, noises, 2 + number % 3, (4, 2)[number % 4 == 3], 30, rng)
+
+
+def conversation(voices: Voices, noises: Sequence[Path], number: int, rng: Generator) -> Scene:
+    """The same for 90 s, with 2 to 6 talkers around 4 microphones."""
+    return _in_turns(voices, noises, 2 + number % 5, 4, 90, rng)
+
+
+def _in_turns(
+    voices: Voices, noises: Sequence[Path], count: int, n_channels: int, length: int, rng: Generator
+) -> Scene:
+    dry, floor = voices(count, length, rng), np.zeros((count, length * RATE))
+    for talker, start, seconds, _ in take_turns(range(count), 0.5, length, rng):
         floor[talker, int(start * RATE) : int((start + seconds) * RATE)] = 1
     dry = dry * fftconvolve(floor, np.hanning(400)[None] / 200, "same", axes=1)
     responses = circle(count + NOISE_SPOTS, n_channels, rng.uniform(0.25, 0.5), rng)
@@ -126,4 +136,4 @@ def _in_noise(
     return Scene(images, with_hiss(mixture, 45, rng))
 
 
-KINDS = {kind.__name__: kind for kind in (noisy, meeting, halls, sms3, sms6)}
+KINDS = {kind.__name__: kind for kind in (noisy, meeting, conversation, halls, sms3, sms6)}

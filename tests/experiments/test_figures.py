@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from experiments import prior, real
-from experiments.quality.__main__ import summary
+from experiments.quality.__main__ import leads, summary
 
 
 def test_a_peer_gets_its_best_frame_in_each_group_and_its_failures_are_counted():
@@ -19,6 +19,13 @@ def test_a_peer_gets_its_best_frame_in_each_group_and_its_failures_are_counted()
     assert means.endswith("| ours | 10.0 ± 12.7 |  |\n| peer | 4.0 | 3.0 ± 0.0 |")
     assert failures.endswith("| peer | 1 of 2 | 0 of 2 |")
     assert frames.endswith("| peer | 2 | 1 |")
+
+
+def test_the_lead_is_over_the_best_peer_on_the_scenes_where_it_did_not_fail():
+    gains = {"auto": [9, 11, 30], "peer @1": [1, 1, 1], "peer @2": [4, 6, np.nan]}
+    scores = pd.DataFrame(gains).reset_index(names="example")
+    scores = scores.melt("example", var_name="contender", value_name="gain").assign(group="rooms")
+    assert next(leads(scores)).endswith("| rooms | peer @2 | 2 | 5.0 ± 0.0 |")
 
 
 def test_a_real_talker_with_no_output_gains_nothing():
