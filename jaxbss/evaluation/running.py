@@ -91,7 +91,7 @@ def evaluate(
     Example:
         >>> demo = jaxbss.demo_recording()
         >>> data = [jaxbss.Example("demo", demo.mixture, demo.images[:, 0], 16_000)]
-        >>> scores = jaxbss.evaluate(data, {"iva": {"method": "auxiva", "n_iter": 30}})
+        >>> scores = jaxbss.evaluate(data, {"iva": {"method": "auxiva"}})
         >>> len(scores), bool(scores.sdr_improvement.mean() > 3)
         (2, True)
     """
