@@ -103,7 +103,7 @@ def evaluate(
     with ExitStack() as stack:
         has_workers = cluster.uses_workers(len(examples), jobs, scheduler)
         client = (
-            cluster._connect(stack, min(jobs, len(examples)), scheduler) if has_workers else None
+            cluster.connect(stack, min(jobs, len(examples)), scheduler) if has_workers else None
         )
         table = _run(examples, recipes, options, seeds, output, client)
     _print_summary(table, output, latex)

@@ -136,7 +136,7 @@ def prepare(
     method = algo if isinstance(options.method, Algorithm) else plan.method
     settled = options._replace(method=method, n_sources=n_sources, ref_mic=ref_mic)
     plan = planning.plan(len(x), x.shape[1], sample_rate, settled)
-    x, plan = (x, plan) if is_traced(x) else padded(x, plan)
+    x, plan = (x, plan) if is_traced(x) or not _may_pad(algo) else padded(x, plan)
     return Prepared(x, as_seed(options.seed), algo, plan, layout, cuts, shape, options.order, notes)
 
 
@@ -151,6 +151,15 @@ def padded(x: Samples, plan: Plan) -> tuple[Samples, Plan]:
         length = 1 << (length - 1).bit_length()
         plan = plan._replace(memory=planning.memory_at_once(len(x), length, plan))
     return pad_last(x, 0, length - x.shape[1]), plan
+
+
+def _may_pad(algo: Algorithm | None) -> bool:
+    """A user's prior or spatial model may tie frames together, and silent ones would pull on it."""
+    if algo is None:
+        return True
+    prior = getattr(algo.source, "prior", None)
+    is_safe = algo.spatial.whitened or algo.spatial.ignores_silence
+    return is_safe and getattr(prior, "ignores_silence", True)
 
 
 def _sources_in(n_live: int, n_sources: int, n_channels: int) -> int:

@@ -1,7 +1,7 @@
 """Priors on an NMF's factors: what each provides, and the minimum-volume prior."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,8 @@ class Prior:
 
     Only `penalty` is required. The default steps split its gradient by sign, add the parts to the
     slopes, and shorten the step until the objective falls. Override them for an exact step.
+    Set `ignores_silence = True` if silent frames change nothing: `separate` may then pad a
+    recording, so that lengths share their programs.
 
     Example:
         >>> @jaxbss.pytree
@@ -89,6 +91,8 @@ class Prior:
         ...         return self.weight * (factors.basis.sum() + factors.activation.sum())
         >>> model = jaxbss.source.NMF(10, prior=Small())
     """
+
+    ignores_silence: ClassVar[bool] = False
 
     def penalty(self, factors: Factors) -> Float[Array, ""]:
         """What the prior adds to the objective, for all sources together."""
@@ -124,6 +128,8 @@ class Prior:
 @pytree
 class Flat(Prior):
     """No prior."""
+
+    ignores_silence = True
 
     def penalty(self, factors: Factors) -> Float[Array, ""]:
         return jnp.zeros((), factors.basis.dtype)

@@ -23,6 +23,7 @@ class SpatialModel:
     `init`, `step` and `images` are required. A model that gives each source an output of its own,
     as demixing does, adds `outputs`. Any other adds `slopes(state, mixture, variances)`, which
     returns an `Observation`'s a and b. Variances are (sources, bins or 1, frames).
+    `ignores_silence` is as for a `Prior`.
 
     Example:
         >>> @jaxbss.pytree
@@ -45,6 +46,7 @@ class SpatialModel:
 
     # Whether it has an output for each channel, and so finds no more sources than those.
     determined: ClassVar[bool] = False
+    ignores_silence: ClassVar[bool] = False
     default_start: ClassVar[str] = "plain"
     # Ours work on whitened channels, give their images through `mixture.rows`, and ignore silence.
     whitened: ClassVar[bool] = False

@@ -444,3 +444,14 @@ def test_a_prior_with_a_kink_in_the_silent_frames_still_moves():
     padded = X * (np.arange(64) < 58)[None, None]
     found = images(combine(spatial.Demixing(), source.NMF(2, prior=prior)), padded)
     assert_close(found, images(jaxbss.ilrma(n_basis=2), padded), 1e-6)
+
+
+def test_separate_does_not_pad_what_a_prior_ties_together():
+    x, algo = (
+        noise_bursts(n_samples=704)[:, :650],
+        combine(spatial.Demixing(), source.NMF(2, prior=Smooth(3.0))),
+    )
+    X = jaxbss.stft(x := x - x.mean(1, keepdims=True), 16)
+    expected = jaxbss.istft(algo.images(solved(algo, X), X)[:, 0], 16, length=650)
+    found = jaxbss.separate(x, 250, method=algo, n_fft=16, n_iter=10, ref_mic=0, order="model")
+    assert_close(found, expected, 1e-6)

@@ -56,7 +56,7 @@ def run_tasks(
     with ExitStack() as stack:
         finished: Iterable[tuple[Item, Callable[[], Result]]]
         if uses_workers(len(items), jobs, scheduler):
-            client = _connect(stack, min(jobs, len(items)), scheduler)
+            client = connect(stack, min(jobs, len(items)), scheduler)
             finished = _run_on(client, function, items)
         else:
             finished = ((item, partial(function, item)) for item in items)
@@ -74,7 +74,7 @@ def uses_workers(n_items: int, jobs: int, scheduler: str | None) -> bool:
     return min(n_items, jobs) > 1 or (n_items > 0 and scheduler is not None)
 
 
-def _connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client":
+def connect(stack: ExitStack, n_workers: int, scheduler: str | None) -> "Client":
     try:
         import dask
         from distributed import Client, LocalCluster
