@@ -55,7 +55,8 @@ def each(function: Callable[..., T], *arrays: Any) -> T:
     """
     if len(arrays[0]) > FEW:
         return jax.vmap(function)(*arrays)
-    rows = [function(*row) for row in zip(*arrays, strict=True)]
+    # The gradient of indexing would pad each row to the whole array.
+    rows = [function(*row) for row in zip(*map(jnp.unstack, arrays), strict=True)]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *rows)
 
 
