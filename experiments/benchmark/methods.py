@@ -145,8 +145,7 @@ def _work_per_step(name: str, program: str, m: int, bins: int, frames: int) -> t
     }.get(name, powers_and_covariances + nmf)
     points = bins * (frames if name == "auxiva" else frames + -frames % ROUND_FRAMES)
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
-    # `run` cuts its loop in the middle of a step, so it has one turn more.
-    loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER + 1}"', program)
+    loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER}"', program)
     return per_point * bins * frames, _planes(bodies, loop[1], points) if loop else np.nan
 
 
