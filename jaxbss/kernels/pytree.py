@@ -42,7 +42,7 @@ def pytree(cls: type[T]) -> type[T]:
         children, fixed = [], []
         for field in fields:
             value = getattr(node, field.name)
-            is_function = callable(value) and jax.tree_util.all_leaves([value])
+            is_function = callable(value) and any(one is value for one in jax.tree.leaves(value))
             if field.metadata.get("static") or isinstance(value, str) or is_function:
                 fixed.append((field.name, value))
             else:

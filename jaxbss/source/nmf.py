@@ -42,7 +42,7 @@ class NMFState(NamedTuple):
 class NMF(SourceModel):
     """Nonnegative matrix factorisation: each source's variance is WH, as in ILRMA and MNMF.
 
-    Args:
+    Attributes:
         n_basis: the columns of each W: 10 by default, or 64 with more sources than channels.
         likelihood: `Gaussian()`, `StudentT()` or `GeneralisedGaussian()`.
         prior: `MinimumVolume()`, a `Prior` of your own, or None.

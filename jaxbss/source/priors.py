@@ -148,7 +148,7 @@ class MinimumVolume(Flat):
     Wang, Guan, Liu and Zhang, "Minimum-volume multichannel nonnegative matrix factorization for
     blind source separation", 2021.
 
-    Args:
+    Attributes:
         gamma: scales γ, and 0 gives the plain method.
         eta: η.
         anneal: with 0, γ is the paper's: a fixed share of the first state's misfit. With 1 it

@@ -47,7 +47,7 @@ class Demixing(SpatialModel):
 
         Σ (|y|²/λ + log λ) − 2T Σ log |det D|.
 
-    Args:
+    Attributes:
         update: "ip", "ip2", "iss" or "ipa", or your own `rule(D, U) -> D`. That gets complex arrays
             in the microphones' coordinates: D is (bins, sources, channels), and U, the mean of
             xxᴴ/λ, is (sources, bins, channels, channels). A bin keeps its matrix if the new one

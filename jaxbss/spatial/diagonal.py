@@ -37,7 +37,7 @@ class JointlyDiagonal(SpatialModel):
 
         Σ (|Qx|²/r + log r) − 2T Σ log |det Q|,    rₘ = Σₙ gₙₘλₙ.
 
-    Args:
+    Attributes:
         update: Q's step, as for `Demixing`.
 
     Example:
