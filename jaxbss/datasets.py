@@ -71,8 +71,8 @@ def folders(
         >>> for name, x in zip(("mix", "s1", "s2"), (demo.mixture, *demo.images)):
         ...     pathlib.Path("tt", name).mkdir(parents=True)
         ...     soundfile.write(f"tt/{name}/a.wav", x.T, 16_000)
-        >>> [example.name for example in jaxbss.datasets.folders("tt")]
-        ['a']
+        >>> jaxbss.datasets.folders("tt")[0].name
+        'a'
     """
     if isinstance(sources, str) or not sources or len(set(sources)) < len(sources):
         raise ValueError(f"sources must list a different folder for each source, not {sources!r}")

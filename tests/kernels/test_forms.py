@@ -13,7 +13,7 @@ import pytest
 import jaxbss
 from jaxbss import observation
 from jaxbss.core import algorithm
-from jaxbss.kernels import cubic, delays, matrices, passes, small, steps
+from jaxbss.kernels import cubic, delays, hermitian, matrices, passes, small, steps
 from jaxbss.spatial import demixing, full_rank, updates
 from tests.mixtures import assert_close
 

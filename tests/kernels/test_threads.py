@@ -51,7 +51,7 @@ CALLS = {
     "separate_long": (whole, "execute", lambda x: next(jaxbss.separate_long(x, 16_000))),
     "separate_batch": (batch, "execute", lambda x: jaxbss.separate_batch([x], 16_000)),
     "synchronize": (joining, "Joined", lambda x: jaxbss.synchronize(list(x), 16_000)),
-    "bss_eval": (scores, "_bss_scores", lambda x: jaxbss.metrics.bss_eval(x, x)),
+    "bss_eval": (scores.toeplitz, "energies", lambda x: jaxbss.metrics.bss_eval(x, x)),
 }
 
 

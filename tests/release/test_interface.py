@@ -7,7 +7,11 @@ from tests.release.stored import NEWEST, stored
 
 SIGNATURES = stored(NEWEST, "signatures.json")
 # Defaults that were changed on purpose. The changelog gives each one's upgrade step.
-CHANGED = {"jaxbss.separate ref_mic": "'auto'", "separate --ref-mic": "auto"}
+CHANGED = {
+    "jaxbss.separate_batch memory_budget": "None",
+    "jaxbss.separate ref_mic": "'auto'",
+    "separate --ref-mic": "auto",
+}
 OPTIONAL = ("evaluate --reference", "evaluate --estimate")  # a data set needs neither
 GROWN = {"jaxbss.Observation": 7}
 
