@@ -143,7 +143,7 @@ def _work_per_step(name: str, program: str, m: int, bins: int, frames: int) -> t
         "fastmnmf": powers_and_covariances + nmf + 20 * m**2,
         "mnmf": 3 * (10 * m**3 + 12 * m**2) + nmf,
     }.get(name, powers_and_covariances + nmf)
-    points = bins * (frames if name == "auxiva" else frames + -frames % ROUND_FRAMES)
+    points = bins * (frames + -frames % ROUND_FRAMES)
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", program, re.M | re.S))
     loop = re.search(rf'body=(%[^,\s]+).*"known_trip_count":\{{"n":"{N_ITER}"', program)
     return per_point * bins * frames, _planes(bodies, loop[1], points) if loop else np.nan
