@@ -34,7 +34,8 @@ class State(NamedTuple):
     """An algorithm's state: an immutable pytree, with nothing of a spectrogram's size in it.
 
     Its arrays are in the algorithm's own coordinates: read it with `Algorithm.images`,
-    `masks`, `filters` and `factors`, and store it with `save`. What its fields hold is not public.
+    `masks`, `filters`, `demixing` and `factors`, and store it with `save`. What its fields hold is
+    not public, but for `spatial` and `source` where the model is your own.
     The order of its leaves is kept, so that a stored list of them still loads.
 
     Example:

@@ -106,7 +106,7 @@ class CACGMM(SpatialModel):
         return observation(power, mixture.support, len(mixture.X), None)
 
     def from_masks(self, masks: Masks, mixture: Mixture, key: PRNGKeyArray) -> CACGMMState:
-        energy = total(abs2(mixture.X)) + len(mixture.X) * mixture.points.noise + tiny(masks)
+        energy = mixture.energy + tiny(masks)
         posteriors = jnp.broadcast_to(masks, (len(masks), *energy.shape)).swapaxes(0, 1)
         return self._fitted(posteriors, energy[:, None], mixture)
 

@@ -68,6 +68,11 @@ class Mixture:
     points: Points
     taps: Any = None  # what a model with taps has prepared
 
+    @property
+    def energy(self) -> Float[Array, "bins frames"]:
+        # The trace of each point's xxᴴ, with its loading.
+        return total(abs2(self.X)) + len(self.X) * self.points.noise
+
     def covariances(self, weights: Planes) -> Covariances:
         """The mean of weights × xxᴴ over the sounding frames: (sources, bins, channels, channels).
 

@@ -116,8 +116,7 @@ class SpatialModel:
 
 def image_power(images: Images, mixture: Mixture) -> Planes:
     """The mean power of each image over its channels, kept above zero."""
-    energy = total(abs2(mixture.X)) + len(mixture.X) * mixture.points.noise
-    floor = IMAGE_FLOOR * (energy + (1 - mixture.support.frames[None]))
+    floor = IMAGE_FLOOR * (mixture.energy + (1 - mixture.support.frames[None]))
     return (total(abs2(images).swapaxes(0, 1)) + floor[None]) / images.shape[1]
 
 
